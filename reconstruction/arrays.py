@@ -1,0 +1,72 @@
+"""Array types, and work on blocks of rows spread over the cores."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+# Each worker holds its own scratch arrays, so more of them cost memory.
+WORKERS = min(_CORES or 1, 8)
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Slices of at most `size` that cover range(count)."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+@cache
+def _threads() -> tuple[ThreadPoolExecutor, Any]:
+    return ThreadPoolExecutor(WORKERS, "blocks"), ThreadpoolController()
+
+
+def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
+    """`map` on all cores, in order. `work` must not call this again.
+
+    BLAS is held to one thread meanwhile: whole blocks in parallel also share out the gathers
+    and elementwise products, which threaded BLAS leaves to one core.
+    """
+    items = list(items)
+    if len(items) == 1:
+        yield work(items[0])
+        return
+    pool, controller = _threads()
+    with controller.limit(limits=1):
+        yield from pool.map(work, items)
+
+
+def for_each(work: Callable[[_Item], None], items: Iterable[_Item]) -> None:
+    """`in_parallel` for work that writes its own output."""
+    for _ in in_parallel(work, items):
+        pass
+
+
+def squared_rows(matrix: Floats) -> Floats:
+    """The squared Euclidean norm of each row."""
+    return np.asarray(np.vecdot(matrix, matrix))
+
+
+def digest(*arrays: NDArray[Any]) -> str:
+    """A short fingerprint that ignores the last bits, which differ from host to host."""
+    state = hashlib.blake2b(digest_size=8)
+    for array in arrays:
+        if array.dtype.kind == "f":
+            scale = float(np.abs(array).max(initial=0)) or 1.0
+            state.update(f"{scale:.6e}".encode())
+            array = np.rint(array * (2**24 / scale))
+        state.update(np.ascontiguousarray(array, "<i4").data)
+    return state.hexdigest()

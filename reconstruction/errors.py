@@ -1,0 +1,21 @@
+"""The error that a user can mend, and helpers for its messages."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class FluostreamError(Exception):
+    """Something the user can mend. The message names the cause and the remedy."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `word`, or else lists them all."""
+    names = sorted(choices)
+    if nearest := get_close_matches(word.lower(), names, n=1):
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
+
+
+def printable(text: str) -> str:
+    """`text` with every character that a terminal might obey replaced by its escape."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

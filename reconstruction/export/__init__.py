@@ -1,0 +1,1 @@
+"""Pictures and volumes for people and for other programs."""

@@ -1,0 +1,1 @@
+"""Reading and writing: our own formats and those of other tools."""

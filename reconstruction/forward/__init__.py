@@ -1,0 +1,1 @@
+"""The full finite element model: optics, optodes, assembly and sparse solves."""

@@ -1,0 +1,99 @@
+"""P1 finite element matrices, assembled with scikit-fem.
+
+A coefficient is given by its values at the corners of each cell, (cells, corners), or as
+(1, 1) when it is constant. That covers optics by node and sharp borders between regions alike.
+"""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy.sparse import coo_array, csr_array, diags_array
+from skfem.helpers import dot, grad
+
+from reconstruction.arrays import Floats, Ints, blocks, in_parallel
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.surface import Surface
+
+_CELLS_AT_ONCE = 20_000
+
+
+def _diffusion(u: Any, v: Any, w: Any) -> Any:
+    return w.kappa * dot(grad(u), grad(v)) + w.mu * u * v
+
+
+def _mass(u: Any, v: Any, w: Any) -> Any:
+    return w.rho * u * v
+
+
+def _surface_h1(u: Any, v: Any, w: Any) -> Any:
+    return u * v + dot(grad(u), grad(v)) - dot(grad(u), w.n) * dot(grad(v), w.n)
+
+
+def system_matrix(surface: Surface, kappa: Floats, mu: Floats, rho: Floats) -> csr_array:
+    """The matrix of -div(κ grad u) + μu with κ ∂ₙu + ρu on the surface."""
+    mesh = surface.mesh
+
+    def assemble(rows: slice) -> coo_array:
+        patch = _loose_cells(mesh, mesh.cells[rows])
+        basis = skfem.CellBasis(
+            patch, patch.elem(), intorder=2 if mu.size == 1 else 3, disable_doflocs=True
+        )
+        values = {"kappa": kappa, "mu": mu}
+        values = {name: v if v.size == 1 else v[rows] for name, v in values.items()}
+        return _assemble(_diffusion, basis, mesh, mesh.cells[rows], values)
+
+    parts = list(in_parallel(assemble, blocks(len(mesh.cells), _CELLS_AT_ONCE)))
+    rows, columns, data = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data")
+    )
+    interior = csr_array((data, (rows, columns)), shape=parts[0].shape)
+    # A unit diagonal keeps the matrix definite where no cell uses a node.
+    return csr_array(interior + surface_mass(surface, rho) + diags_array(1.0 * ~mesh.used))
+
+
+def surface_mass(surface: Surface, rho: Floats) -> csr_array:
+    """The matrix of ∫ ρ u v over the surface."""
+    if rho.size > 1:
+        rho = np.take_along_axis(rho[surface.owners], surface.corner_order, axis=1)
+    return _on_surface(_mass, surface, {"rho": rho})
+
+
+def surface_h1(surface: Surface) -> csr_array:
+    """The H¹ inner product of the surface nodes' hat functions."""
+    return csr_array(_on_surface(_surface_h1, surface, {})[surface.nodes][:, surface.nodes])
+
+
+def _on_surface(form: Any, surface: Surface, values: dict[str, Floats]) -> csr_array:
+    patch = _loose_cells(surface.mesh, surface.cells)
+    # Local facet 0 of a cell consists of all its corners but the last.
+    basis = skfem.FacetBasis(patch, patch.elem(), facets=patch.t2f[0], intorder=3)
+    matrix = csr_array(_assemble(form, basis, surface.mesh, surface.cells, values))
+    # Hat functions of inner nodes vanish on the surface; drop the round-off they leave.
+    keep = diags_array(1.0 * np.isin(np.arange(matrix.shape[0]), surface.nodes))
+    return csr_array(keep @ matrix @ keep)
+
+
+def _loose_cells(mesh: Mesh, cells: Ints) -> Any:
+    """The cells as a scikit-fem mesh in which no two share a node.
+
+    Such patches fit in the cache and spare scikit-fem the topology of the whole mesh.
+    """
+    kind = skfem.MeshTri if mesh.dimension == 2 else skfem.MeshTet
+    points = np.ascontiguousarray(mesh.points[cells.ravel()].T)
+    corners = np.ascontiguousarray(np.arange(cells.size, dtype=np.int32).reshape(cells.shape).T)
+    return kind(points, corners, sort_t=False, validate=False)
+
+
+def _assemble(
+    form: Any, basis: Any, mesh: Mesh, cells: Ints, values: dict[str, Floats]
+) -> coo_array:
+    def at_quadrature_points(corners: Floats) -> Any:
+        return corners.item() if corners.size == 1 else basis.interpolate(corners.ravel())
+
+    fields = {name: at_quadrature_points(corners) for name, corners in values.items()}
+    local = skfem.BilinearForm(form).elemental(basis, **fields)
+    nodes, renumbered = np.unique(cells.ravel(), return_inverse=True)
+    summed = csr_array((local.data, tuple(renumbered[local.indices]))).tocoo()
+    shape = (len(mesh.points),) * 2
+    return coo_array((summed.data, (nodes[summed.row], nodes[summed.col])), shape=shape)

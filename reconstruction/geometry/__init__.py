@@ -1,0 +1,1 @@
+"""Meshes of triangles or tetrahedra, their surfaces, and sampling on them."""

@@ -1,0 +1,90 @@
+"""A mesh of triangles or tetrahedra, and its uniform refinement."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+
+from reconstruction.arrays import Bools, Floats, Ints, blocks
+
+# The children of a refined cell. "02" is the midpoint of the parent's corners 0 and 2.
+# The tetrahedra are in Bey's order, which keeps repeated refinement from degenerating.
+_CHILDREN = {
+    3: "00 01 02  01 11 12  02 12 22  01 12 02",
+    4: "00 01 02 03  01 11 12 13  02 12 22 23  03 13 23 33  "
+    "01 02 03 13  01 02 12 13  02 03 13 23  02 12 13 23",
+}
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """`points` is (nodes, dimension), `cells` is (cells, dimension + 1) in any orientation.
+
+    Nodes that no cell uses keep their place in the numbering and have no mass.
+    """
+
+    points: Floats
+    cells: Ints
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def used(self) -> Bools:
+        """Which nodes belong to a cell."""
+        used = np.zeros(len(self.points), bool)
+        used[self.cells] = True
+        return used
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The lowest and highest corner of the bounding box, (2, dimension)."""
+        points = self.points[self.used]
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
+    @property
+    def diagonal(self) -> float:
+        return float(np.linalg.norm(self.bounds[1] - self.bounds[0]))
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The area or volume of each cell."""
+        volumes = np.empty(len(self.cells))
+        for rows in blocks(len(self.cells), 1 << 16):
+            corners = self.points[self.cells[rows]]
+            volumes[rows] = np.linalg.det(corners[:, 1:] - corners[:, :1])
+        return np.asarray(np.abs(volumes) / factorial(self.dimension))
+
+    @cached_property
+    def lumped_mass(self) -> Floats:
+        """Each node's share of the volume (w)."""
+        corners = self.dimension + 1
+        shares = np.repeat(self.volumes / corners, corners)
+        return np.asarray(np.bincount(self.cells.ravel(), shares, len(self.points)), float)
+
+    def refined(self) -> tuple["Mesh", Ints]:
+        """Halve every edge. Returns the mesh and the two parents of each node appended to it."""
+        count, corners = len(self.points), self.dimension + 1
+        first, second = np.array(list(combinations(range(corners), 2))).T
+        a, b = self.cells[:, first].astype(np.int64), self.cells[:, second].astype(np.int64)
+        edges, edge_of = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
+        parents = np.column_stack(np.divmod(edges, count))
+        nodes = np.hstack([self.cells, count + edge_of.reshape(a.shape)]).astype(np.int32)
+        column = np.diag(np.arange(corners))
+        column[first, second] = corners + np.arange(len(first))
+        cells = nodes[:, column[_child_corners(corners)]].reshape(-1, corners)
+        return Mesh(np.vstack([self.points, self.points[parents].mean(axis=1)]), cells), parents
+
+
+def refine_corner_values(values: Floats) -> Floats:
+    """Carry values at cell corners, (cells, corners), over to the cells of `Mesh.refined`."""
+    first, second = _child_corners(values.shape[1])
+    return np.asarray((values[:, first] + values[:, second]) / 2).reshape(-1, values.shape[1])
+
+
+def _child_corners(corners: int) -> tuple[Ints, Ints]:
+    pairs = np.array([[int(digit) for digit in pair] for pair in _CHILDREN[corners].split()])
+    return pairs[:, 0], pairs[:, 1]

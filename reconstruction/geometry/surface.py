@@ -1,0 +1,103 @@
+"""The outer surface of a mesh: its facets, closest points, depths and lines of sight."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.spatial import KDTree
+
+from reconstruction.arrays import Bools, Floats, Ints, blocks, squared_rows
+from reconstruction.geometry import simplices
+from reconstruction.geometry.mesh import Mesh
+
+
+def facet_keys(mesh: Mesh) -> Ints:
+    """A number for the facet opposite each corner, (cells, corners), equal for shared facets."""
+    count, corners = len(mesh.points), mesh.dimension + 1
+    keys = np.empty(mesh.cells.shape, np.int64)
+    for corner in range(corners):
+        facets = np.sort(np.delete(mesh.cells, corner, axis=1), axis=1)
+        keys[:, corner] = np.ravel_multi_index(tuple(facets.T), (count,) * mesh.dimension)
+    return keys
+
+
+class Surface:
+    """The facets that belong to one cell only.
+
+    `owners` is that cell for each facet, and `corner_order` lists the cell's corners with the
+    facet's first. `nodes` are the surface nodes in ascending order.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        corners = mesh.dimension + 1
+        keys = facet_keys(mesh).ravel()
+        order = np.argsort(keys)
+        differs = np.concatenate([[True], np.diff(keys[order]) != 0, [True]])
+        self.owners, opposite = np.divmod(np.sort(order[differs[:-1] & differs[1:]]), corners)
+        self.corner_order = (opposite[:, None] + 1 + np.arange(corners)) % corners
+        self.cells = np.take_along_axis(mesh.cells[self.owners], self.corner_order, axis=1)
+        self.nodes: Ints = np.unique(self.cells[:, :-1])
+        self._corners = mesh.points[self.cells[:, :-1]]
+
+    @cached_property
+    def inward_normals(self) -> Floats:
+        apex = self.mesh.points[self.cells[:, -1]]
+        rise = apex - simplices.combine(simplices.barycentric(self._corners, apex), self._corners)
+        return np.asarray(rise / np.linalg.norm(rise, axis=1, keepdims=True))
+
+    @cached_property
+    def longest_edge(self) -> float:
+        return float(np.sqrt(squared_rows(self._corners - np.roll(self._corners, 1, 1)).max()))
+
+    @cached_property
+    def _node_tree(self) -> KDTree:
+        return KDTree(self.mesh.points[self.nodes])
+
+    @cached_property
+    def _index(self) -> simplices.SimplexIndex:
+        return simplices.SimplexIndex(self._corners)
+
+    def project(self, points: Floats) -> tuple[Floats, Floats, Ints]:
+        """The closest surface point, the inward normal there and its facet, for each point."""
+        feet, normals = np.empty_like(points), np.zeros_like(points)
+        facets = np.empty(len(points), int)
+        for rows in blocks(len(points), 2048):
+            block = points[rows]
+            query, facet = self._index.near(block, self._node_tree.query(block)[0])
+            corners = self._corners[facet]
+            foot = simplices.combine(simplices.closest(corners, block[query]), corners)
+            best = simplices.least_per_query(query, squared_rows(foot - block[query]))
+            feet[rows], facets[rows] = foot[best], facet[best]
+            # On an edge or at a node, every facet that meets there has a say in the normal.
+            meets = squared_rows(foot - foot[best][query]) <= (1e-9 * self.longest_edge) ** 2
+            np.add.at(normals[rows], query[meets], self.inward_normals[facet[meets]])
+        return feet, normals / np.linalg.norm(normals, axis=1, keepdims=True), facets
+
+    def depth(self, points: Floats) -> Floats:
+        """The distance from each point to the surface."""
+        return np.sqrt(squared_rows(self.project(points)[0] - points))
+
+    def deeper_than(self, margin: float) -> Bools:
+        """Which mesh nodes are at least `margin` from the surface."""
+        points = self.mesh.points
+        margin *= 1 - 1e-9
+        # The nearest surface node overestimates the depth, but never beyond this.
+        certain = float(np.hypot(margin, self.longest_edge))
+        depth = self._node_tree.query(points, distance_upper_bound=certain, workers=-1)[0]
+        doubtful = (depth >= margin) & np.isfinite(depth)
+        depth[doubtful] = self.depth(points[doubtful])
+        return np.asarray(depth >= margin)
+
+    def first_hits(self, points: Floats, direction: Floats) -> Floats:
+        """Where the line through each point along `direction` enters the mesh; NaN for a miss."""
+        across = null_space(direction[None])
+        facing = self._corners[self.inward_normals @ direction > 1e-6 * np.linalg.norm(direction)]
+        query, facet = simplices.SimplexIndex(facing @ across).near(points @ across)
+        weights = simplices.barycentric(facing[facet] @ across, points[query] @ across)
+        hit = weights.min(axis=1) >= -simplices.SLACK
+        query, places = query[hit], simplices.combine(weights[hit], facing[facet[hit]])
+        first = simplices.least_per_query(query, places @ direction)
+        hits = np.full(points.shape, np.nan)
+        hits[query[first]] = places[first]
+        return hits

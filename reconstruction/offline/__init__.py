@@ -1,0 +1,1 @@
+"""The certified reduction. It sees source and detector fields and weights, nothing else."""
