@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -21,6 +23,7 @@ _Value = TypeVar("_Value")
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 # Each worker holds its own scratch arrays, so more of them cost memory.
 WORKERS = min(_CORES or 1, 8)
+_this_thread = threading.local()
 
 
 def blocks(count: int, size: int) -> list[slice]:
@@ -41,18 +44,30 @@ def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iter
     and elementwise products, which threaded BLAS leaves to one core.
     """
     items = list(items)
-    if len(items) == 1:
-        yield work(items[0])
+    if len(items) == 1 or getattr(_this_thread, "in_background", False):
+        yield from map(work, items)
         return
     pool, controller = _threads()
     with controller.limit(limits=1):
         yield from pool.map(work, items)
 
 
+def go_to_background() -> None:
+    """From now on this thread leaves the workers, and where it can the processor, to others."""
+    _this_thread.in_background = True
+    if sys.platform == "linux":
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
+
+
 def for_each(work: Callable[[_Item], None], items: Iterable[_Item]) -> None:
     """`in_parallel` for work that writes its own output."""
     for _ in in_parallel(work, items):
         pass
+
+
+def summed(work: Callable[[_Item], Floats], items: Iterable[_Item]) -> Floats:
+    """The sum of what `in_parallel` yields; a zero that broadcasts if there are no items."""
+    return sum(in_parallel(work, items), np.zeros(()))
 
 
 def squared_rows(matrix: Floats) -> Floats:

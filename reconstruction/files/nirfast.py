@@ -68,5 +68,7 @@ class NirfastSet:
         wrong = values < [0, np.finfo(float).tiny, 1, 0, np.finfo(float).tiny]
         if wrong.any():
             row, column = np.argwhere(wrong)[0]
-            raise table.error(row, f"{_PARAMETERS[column]} = {values[row, column]:g} is not physical.")
+            raise table.error(
+                row, f"{_PARAMETERS[column]} = {values[row, column]:g} is not physical."
+            )
         return dict(zip(_PARAMETERS, values.T, strict=True))

@@ -5,7 +5,8 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -63,9 +64,15 @@ class Table:
     def filled(self) -> "Table":
         keep = [i for i, row in enumerate(self.rows) if any(row)]
         rows, lines = [self.rows[i] for i in keep], [self.lines[i] for i in keep]
-        return Table(self.path, self.titles, rows, lines, self.delimiter)
+        return replace(self, rows=rows, lines=lines)
 
-    @property
+    def without_labels(self) -> "Table":
+        """The table without its first column, if that holds a name in every row."""
+        if any(any(row) and (not row[0] or _is_number(row[0])) for row in self.rows):
+            return self
+        return replace(self, rows=[row[1:] for row in self.rows])
+
+    @cached_property
     def width(self) -> int:
         """The number of columns up to the last that holds anything."""
         return max(_width(row) for row in self.rows)
@@ -109,7 +116,7 @@ class Table:
             raise self.error(
                 r, f"there is no {what} {values[r, c]:g}; they run from 1 to {count}.{hint}"
             )
-        return values.astype(int) - 1
+        return np.asarray(values - 1, int)
 
     def _decimal_comma(self, cells: list[list[str]]) -> bool:
         marked = [

@@ -102,10 +102,12 @@ def _cut(points: Floats, a: Ints, b: Ints) -> list[tuple[Ints, Ints, Ints]]:
     nodes, part = np.arange(len(points)), np.zeros(len(points), np.int64)
     coordinates = np.ascontiguousarray(points.T)
     parents = np.zeros(1, np.int64)
-    cuts = []
+    cuts: list[tuple[Ints, Ints, Ints]] = []
     while len(nodes):
         sizes = np.bincount(part)
-        centred = coordinates - np.array([np.bincount(part, x) / sizes for x in coordinates])[:, part]
+        centred = (
+            coordinates - np.array([np.bincount(part, x) / sizes for x in coordinates])[:, part]
+        )
         widest = np.argmax([np.bincount(part, x * x) for x in centred], axis=0)
         upper = centred[widest[part], np.arange(len(part))] > 0
         above = np.bincount(part, upper)

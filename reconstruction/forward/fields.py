@@ -58,7 +58,9 @@ class OptodeFields:
         """Uᵀ diag(scale) densities: what the optodes read of light made at the nodes."""
 
         def solve(columns: slice) -> Floats:
-            loads = densities[:, columns] if scale is None else scale[:, None] * densities[:, columns]
+            loads = (
+                densities[:, columns] if scale is None else scale[:, None] * densities[:, columns]
+            )
             at_optodes = self._factor.solve(loads, self._nodes, self._touched, up=self._reach)
             return np.asarray(self._loads.T @ at_optodes)
 

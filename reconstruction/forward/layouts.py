@@ -47,7 +47,8 @@ def _ring(name: str, section: OptodeConfig, mesh: Mesh) -> Floats:
     low, high = mesh.bounds
     center = vector(f"{name}.center", section.center, mesh) if section.center else (low + high) / 2
     radius = section.radius or (high - low)[:2].max() / 2
-    angles = np.radians(section.angle + np.linspace(0, 360, np.sum(section.count), endpoint=False))
+    assert isinstance(section.count, int)
+    angles = np.radians(section.angle + np.linspace(0, 360, section.count, endpoint=False))
     ring = center[:2] + radius * np.column_stack([np.cos(angles), np.sin(angles)])
     if mesh.dimension == 3:
         return np.vstack([np.insert(ring, 2, z, axis=1) for z in section.heights or [center[2]]])

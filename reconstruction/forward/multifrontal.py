@@ -29,7 +29,9 @@ class Factor:
         levels = dissection.levels
         dense = np.zeros(levels[0].size)
         for level, above in zip(levels, [*levels[1:], None], strict=True):
-            self._add_entries(dense, level, matrix[dissection.order[level.starts[0] : level.starts[-1]]])
+            self._add_entries(
+                dense, level, matrix[dissection.order[level.starts[0] : level.starts[-1]]]
+            )
             dense_above = np.zeros(above.size if above else 0)
             for batch in level.batches:
                 update = self._eliminate(dense, batch)

@@ -79,7 +79,7 @@ def point_optodes(
         raise FluostreamError(
             f"{name[:-1].capitalize()} {worst} (from 0){origin_text} at {_text(given[worst])} is "
             f"{shift[worst]:.3g} from the surface, beyond max_shift = {limit:.3g}. "
-            f"{_units(surface, given)} For optodes inside the tissue set placement = \"as-given\"."
+            f'{_units(surface, given)} For optodes inside the tissue set placement = "as-given".'
         )
     if len(given) > 1 and 0 < np.ptp(given, axis=0).max() < 0.002 * mesh.diagonal:
         raise FluostreamError(f"All {name}{origin_text} lie at one spot. {_units(surface, given)}")

@@ -104,7 +104,11 @@ def make_problem(config: Config) -> Problem:
 
 def refine_problem(problem: Problem, config: Config) -> Problem:
     """The same optodes and media on a mesh with every edge halved `[scan] refinement` times."""
-    mesh, media, times = problem.mesh, [problem.excitation, problem.emission], config.scan.refinement
+    mesh, media, times = (
+        problem.mesh,
+        [problem.excitation, problem.emission],
+        config.scan.refinement,
+    )
     if not times:
         return problem
     _require_cells(memory_of(config), len(mesh.cells) << mesh.dimension * times)

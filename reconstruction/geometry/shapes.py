@@ -59,7 +59,7 @@ def refine(mesh: Mesh, radius: float | None) -> tuple[Mesh, Ints]:
     """`Mesh.refined`; with a radius, new nodes of the curved wall move out onto it."""
     fine, parents = mesh.refined()
     if radius is not None:
-        on_wall = np.isclose(np.hypot(*mesh.points[:, :2].T), radius, rtol=1e-9, atol=0)
+        on_wall = np.abs(np.linalg.norm(mesh.points[:, :2], axis=1) / radius - 1) < 1e-9
         new = len(mesh.points) + np.flatnonzero(on_wall[parents].all(axis=1))
         fine.points[new, :2] *= radius / np.hypot(*fine.points[new, :2].T)[:, None]
     return fine, parents

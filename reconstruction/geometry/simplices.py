@@ -37,7 +37,9 @@ def closest(corners: Floats, points: Floats) -> Floats:
     corners, points = corners[outside], points[outside]
     best = np.full(len(outside), np.inf)
     for dropped in range(count):
-        on_side = np.insert(closest(np.delete(corners, dropped, axis=1), points), dropped, 0, axis=1)
+        on_side = np.insert(
+            closest(np.delete(corners, dropped, axis=1), points), dropped, 0, axis=1
+        )
         distance = squared_rows(combine(on_side, corners) - points)
         weights[outside[distance < best]] = on_side[distance < best]
         best = np.minimum(best, distance)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reconstruction.arrays import Floats, blocks, in_parallel
+from reconstruction.arrays import Floats, blocks, summed
 from reconstruction.memory import Memory
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.selection import Selection, Terms, survey
@@ -18,20 +18,20 @@ class Cross:
         def entry_energies(rows: slice) -> Floats:
             return (modes.v[rows] ** 2).T @ (modes.weights[rows, None] * modes.u[rows] ** 2)
 
-        energies = np.asarray(sum(in_parallel(entry_energies, blocks(len(modes.weights), 4096))))
+        energies = summed(entry_energies, blocks(len(modes.weights), 4096))
         self._products = np.outer(*(np.arange(1, count + 1) for count in energies.shape))
         by_product = np.bincount(self._products.ravel(), energies.ravel())
         self._beyond = np.append(np.cumsum(by_product[::-1])[::-1][1:], 0.0)
 
     def select(self, allowed: float) -> Selection:
         width = self._width or max(int(np.argmax(self._beyond <= allowed)), 1)
-        i, j = np.nonzero(self._products <= width)
+        i, j = np.argwhere(self._products <= width).T
         self._memory.require(
             40 * len(i) ** 2,
             f"a hyperbolic cross of width {width}, with {len(i):,} terms,",
             'Use method = "landmarks", or raise the tolerance.',
         )
-        detectors, sources = self._products.shape
+        detectors, sources = self._modes.v.shape[1], self._modes.u.shape[1]
         terms = Terms(np.eye(detectors)[i], np.eye(sources)[j], None)
         gram = survey(self._modes, terms, self._progress)[0]
         return Selection(terms, gram, float(self._beyond[min(width, len(self._beyond) - 1)]))

@@ -39,7 +39,9 @@ class Landmarks:
                 factor, left = self._extend(np.arange(count), np.ones(count), allowed, count)
                 factor *= np.sqrt(self._modes.weights)
                 return Selection(self._terms(), factor @ factor.T, float(left.sum()))
-            chance = np.minimum(size * (self._importance / self._importance.sum() + 1 / count) / 2, 1)
+            chance = np.minimum(
+                size * (self._importance / self._importance.sum() + 1 / count) / 2, 1
+            )
             pool = np.flatnonzero(self._rng.random(count) < chance)
             # The landmarks fit their sample better than the other nodes, so aim lower.
             left = self._extend(pool, 1 / chance[pool], 0.6 * allowed, len(pool) // 4)[1]
@@ -70,7 +72,7 @@ class Landmarks:
         while (trace := left @ worth) > goal or not len(factor):
             self._progress("Choosing landmarks", np.log(start / trace) / np.log(start / goal))
             odds = np.where(left > _NOISE * energies, left * worth, 0)
-            tries = min(int(np.clip(len(factor) // 4, 32, 384)), np.count_nonzero(odds))
+            tries = min(int(np.clip(len(factor) // 4, 32, 384)), int(np.count_nonzero(odds)))
             if not tries or len(factor) >= most:
                 break
             chosen = self._rng.choice(len(pool), tries, replace=False, p=odds / odds.sum())
@@ -92,7 +94,10 @@ class Landmarks:
             factor.resize((size, len(pool)), refcheck=False)
 
             def eliminate(
-                part: slice, chosen: Ints = chosen, earlier: Floats = earlier, solver: Floats = solver
+                part: slice,
+                chosen: Ints = chosen,
+                earlier: Floats = earlier,
+                solver: Floats = solver,
             ) -> None:
                 rows = (u[chosen] @ u[part].T) * (v[chosen] @ v[part].T)
                 rows = solver @ (rows - earlier @ factor[: -len(chosen), part])

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaincinv
 
-from reconstruction.arrays import Floats, blocks, for_each, in_parallel, squared_rows
+from reconstruction.arrays import Floats, blocks, for_each, squared_rows, summed
 from reconstruction.errors import FluostreamError
 from reconstruction.memory import Memory
 from reconstruction.progress import Progress
@@ -56,7 +56,9 @@ class Modes:
 class Sketch:
     """A growing orthonormal set of optode mixtures, and their fields."""
 
-    def __init__(self, fields: Fields, nodes: int, rng: np.random.Generator, memory: Memory) -> None:
+    def __init__(
+        self, fields: Fields, nodes: int, rng: np.random.Generator, memory: Memory
+    ) -> None:
         self._fields, self._rng, self._memory = fields, rng, memory
         self.mixtures: Floats = np.empty((fields.count, 0))
         self.panels: list[Floats] = []
@@ -97,7 +99,8 @@ class Sketch:
         dropped = min(int(np.searchsorted(values, allowed)), self.size - 1)
         rotation = np.ascontiguousarray(vectors[:, dropped:][:, ::-1])
         # A definite sign makes builds on different hosts agree where the values are distinct.
-        rotation *= np.where(np.arange(1, len(self.mixtures) + 1) ** 0.5 @ self.mixtures @ rotation < 0, -1, 1)
+        reference = np.sqrt(np.arange(1, len(self.mixtures) + 1))
+        rotation[:, reference @ self.mixtures @ rotation < 0] *= -1
         self._memory.require(8 * len(scale) * rotation.shape[1], "rotating the modes", LOOSER)
         fields = np.empty((len(scale), rotation.shape[1]))
 
@@ -186,7 +189,7 @@ def find_modes(
 def _norm_from_below(u: Floats, v: Floats, weights: Floats) -> float:
     """A few power iterations on the operator of these fields alone."""
     pieces = blocks(len(weights), _ROWS)
-    data = sum(in_parallel(lambda rows: v[rows].T @ (weights[rows, None] * u[rows]), pieces))
+    data = summed(lambda rows: v[rows].T @ (weights[rows, None] * u[rows]), pieces)
 
     def forth_and_back(rows: slice) -> Floats:
         image = weights[rows] * np.vecdot(v[rows] @ data, u[rows])
@@ -194,7 +197,7 @@ def _norm_from_below(u: Floats, v: Floats, weights: Floats) -> float:
 
     for _ in range(3):
         data = data / np.linalg.norm(data)
-        data = sum(in_parallel(forth_and_back, pieces))
+        data = summed(forth_and_back, pieces)
     return float(np.sqrt(np.linalg.norm(data)))
 
 
@@ -204,7 +207,7 @@ def _gram(panels: list[Floats], scale: Floats) -> Floats:
         scaled *= np.sqrt(scale[rows, None])
         return np.asarray(scaled.T @ scaled)
 
-    return np.asarray(sum(in_parallel(part, blocks(len(scale), _ROWS))))
+    return summed(part, blocks(len(scale), _ROWS))
 
 
 def _chi_squared_floor(degrees: int, risk: float) -> float:

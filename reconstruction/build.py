@@ -1,0 +1,136 @@
+"""The offline stage, from a configuration to a model."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reconstruction.arrays import Bools, Floats, digest
+from reconstruction.config import Config
+from reconstruction.errors import FluostreamError
+from reconstruction.files.atomic import check_writable
+from reconstruction.files.config_file import load_config
+from reconstruction.files.hdf5 import read_file
+from reconstruction.files.model_file import save_model
+from reconstruction.files.problem_file import problem_contents
+from reconstruction.forward import fields
+from reconstruction.forward.pairs import dark_offsets, linked_pairs
+from reconstruction.forward.problem import Problem, make_problem, memory_of
+from reconstruction.model import Model, Scene
+from reconstruction.offline.modes import Sketch, find_modes
+from reconstruction.offline.reduction import Goal, reduce
+from reconstruction.online.compression import Compression
+from reconstruction.progress import Progress, silent
+
+
+def build_model(
+    config: Config | str | PathLike[str],
+    path: str | PathLike[str] | None = None,
+    *,
+    progress: Progress = silent,
+) -> Model:
+    """Build the certified model of a configuration or its file, and save it at `path` if given."""
+    config = config if isinstance(config, Config) else load_config(config)
+    if path is not None:
+        check_writable(Path(path))
+    progress("Meshing", None)
+    problem = make_problem(config)
+    model = _reduce_problem(problem, config, progress)
+    if path is not None:
+        progress("Writing the model", None)
+        save_model(model, Path(path), problem_contents(problem), _origin(problem, config))
+    return model
+
+
+def is_current(config: Config, path: Path) -> bool:
+    """Whether `path` holds the model of this configuration and of the files that it names."""
+    origin = _origin(make_problem(config), config)
+    try:
+        with read_file(path, "model") as file:
+            return all(file[name] == value for name, value in origin.items())
+    except FluostreamError:
+        return False
+
+
+def _origin(problem: Problem, config: Config) -> dict[str, str]:
+    settings = config.model_dump_json(exclude={"phantom", "noise", "scan"}, exclude_defaults=True)
+    signature, rules = problem.signature, _reading_rules(problem, config)
+    parts = signature.mesh, signature.optics, signature.optodes, _identity(rules, problem.support)
+    return {"configuration": settings, "inputs": "".join(parts)}
+
+
+def _reduce_problem(problem: Problem, config: Config, progress: Progress) -> Model:
+    memory, rng = memory_of(config), np.random.default_rng(config.reduction.seed)
+    optodes, support = (problem.sources, problem.detectors), np.flatnonzero(problem.support)
+    mass = problem.mesh.lumped_mass[support]
+    rules = _reading_rules(problem, config)
+    factors = fields.factorise(problem, memory, progress)
+    if rules["born"] or rules["born_weights"]:
+        progress("Modelling the excitation light", None)
+        size = 16 * len(problem.sources) * len(problem.detectors)
+        memory.require(size, "the excitation of every pair", "Set [readings] born = false.")
+        rules["excitation"] = np.ascontiguousarray(fields.direct_light(factors[0], *optodes).T)
+
+    progress("Finding source and detector modes", 0.0)
+    bases = [fields.OrthonormalBasis(side.gram) for side in optodes]
+    # The sketches own the factors from here, and let go of them as soon as they can.
+    u, v = (
+        Sketch(
+            fields.OrthonormalFields(fields.OptodeFields(factors.pop(0), side, support), basis),
+            len(support),
+            rng,
+            memory,
+        )
+        for side, basis in zip(optodes, bases, strict=True)
+    )
+    default = "none" if all(side.gram is not None for side in optodes) else "sensitivity"
+    goal, weighted = Goal(config.reduction), (config.support.weighting or default) == "sensitivity"
+    modes = find_modes((u, v), mass, weighted, goal.for_norm, progress)
+    reduced, certificate = reduce(modes, goal, rng, memory, progress)
+
+    source_modes = np.ascontiguousarray(bases[0].times(modes.sources))
+    detector_modes = np.ascontiguousarray(bases[1].times(modes.detectors))
+    signature = replace(problem.signature, model=_identity(rules, source_modes, detector_modes))
+
+    def duals(side: int, vectors: Floats) -> Floats | None:
+        gram = optodes[side].gram
+        return None if gram is None else gram @ vectors
+
+    return Model(
+        Compression(signature, source_modes, detector_modes, **rules),
+        reduced,
+        certificate,
+        Scene(problem.mesh, problem.sources.positions, problem.detectors.positions, problem.unit),
+        support,
+        mass * modes.penalty,
+        duals(0, source_modes),
+        duals(1, detector_modes),
+    )
+
+
+def _reading_rules(problem: Problem, config: Config) -> dict[str, Any]:
+    """The fields of `Compression` that do not depend on the modes."""
+    section, links = config.readings, linked_pairs(config, problem)
+    if section.pair_weights == "born" and not problem.has_point_optodes:
+        raise FluostreamError('pair_weights = "born" needs point optodes, not kind = "boundary".')
+    return {
+        "live_sources": problem.sources.live,
+        "live_detectors": problem.detectors.live,
+        "dark": dark_offsets(section.dark, len(problem.detectors)),
+        "excitation_dark": dark_offsets(section.excitation_dark, len(problem.detectors)),
+        "saturation": np.inf if section.saturation is None else section.saturation,
+        "born": section.born and problem.has_point_optodes,
+        "born_weights": section.pair_weights == "born",
+        "links": None if links is None else np.ascontiguousarray(links.T),
+        "excitation": None,
+    }
+
+
+def _identity(rules: dict[str, Any], *arrays: Floats | Bools) -> str:
+    """A fingerprint of the reading rules and the arrays."""
+    # The excitation table follows from the mesh, optics and optodes, which have their own.
+    given = [value for key, value in rules.items() if key != "excitation" and value is not None]
+    finite = [np.nan_to_num(np.atleast_1d(value), posinf=0) for value in given]
+    return digest(*arrays, *finite)

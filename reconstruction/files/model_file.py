@@ -1,0 +1,109 @@
+"""The model file. docs/formats.md lists its contents."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reconstruction.arrays import Ints
+from reconstruction.files.hdf5 import Reader, contents, read_file, write_file
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.model import Model, Scene
+from reconstruction.online.compression import Compression, Rows
+from reconstruction.reduced import Certificate, Reduced
+from reconstruction.signature import Signature
+
+_ARRAYS = (
+    "source_modes",
+    "detector_modes",
+    "live_sources",
+    "live_detectors",
+    "dark",
+    "excitation_dark",
+)
+_TABLES = ("links", "excitation")
+_RULES = ("saturation", "born", "born_weights")
+
+
+def save_model(model: Model, path: Path, problem: dict[str, Any], origin: dict[str, str]) -> None:
+    """`problem` holds the datasets from which `verify` sets up the full problem again."""
+    compression = model.compression
+    attributes = {
+        **asdict(compression.signature),
+        **asdict(model.certificate),
+        **{name: getattr(compression, name) for name in _RULES},
+        "unit": model.scene.unit,
+        **origin,
+    }
+    arrays = {
+        **{f"compression/{name}": getattr(compression, name) for name in _ARRAYS + _TABLES},
+        **contents(model.reduced, "reduced"),
+        **scene_contents(model.scene),
+        **problem,
+        "support/nodes": model.support,
+        "support/norm_weights": model.norm_weights,
+        "optodes/source_duals": model.source_duals,
+        "optodes/detector_duals": model.detector_duals,
+    }
+    write_file(path, "model", attributes, arrays)
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model file, checksums and all."""
+    with read_file(Path(path), "model") as file:
+        return Model(
+            _compression(file, file.array),
+            Reduced(**file.arrays(Reduced, "reduced")),
+            Certificate(**file.values(Certificate)),
+            read_scene(file, Mesh(**file.arrays(Mesh, "mesh"))),
+            file.array("support/nodes"),
+            file.array("support/norm_weights"),
+            file.optional("optodes/source_duals"),
+            file.optional("optodes/detector_duals"),
+        )
+
+
+def load_compression(path: Path) -> Compression:
+    """The compressor's part alone. Tables as large as a scan stay on disk, read by the row."""
+    file = Reader(path, "model")
+    with file.guarded():
+        return _compression(file, lambda name: _StoredRows(file, name))
+
+
+def load_signature(path: Path) -> Signature:
+    with read_file(path, "model") as file:
+        return Signature(**file.values(Signature))
+
+
+def scene_contents(scene: Scene) -> dict[str, Any]:
+    return {
+        **contents(scene.mesh, "mesh"),
+        "optodes/source_positions": scene.source_positions,
+        "optodes/detector_positions": scene.detector_positions,
+    }
+
+
+def read_scene(file: Reader, mesh: Mesh) -> Scene:
+    positions = file.array("optodes/source_positions"), file.array("optodes/detector_positions")
+    return Scene(mesh, *positions, file["unit"])
+
+
+class _StoredRows:
+    def __init__(self, file: Reader, name: str) -> None:
+        self._file, self._dataset = file, file.dataset(name)
+
+    def __getitem__(self, sources: Ints) -> NDArray[Any]:
+        with self._file.guarded():
+            return np.asarray(self._dataset[sources])
+
+
+def _compression(file: Reader, table: Callable[[str], Rows]) -> Compression:
+    parts: dict[str, Any] = {name: file[name] for name in _RULES}
+    parts |= {name: file.array(f"compression/{name}") for name in _ARRAYS}
+    for name in _TABLES:
+        parts[name] = table(f"compression/{name}") if f"compression/{name}" in file else None
+    return Compression(Signature(**file.values(Signature)), **parts)

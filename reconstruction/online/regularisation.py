@@ -1,0 +1,96 @@
+"""Filters, the noise estimate and the rules for α. Each costs O(N) times a small grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reconstruction.arrays import Floats
+from reconstruction.online.method import Method
+from reconstruction.online.spectrum import Spectrum
+
+_DECAYS = np.linspace(1, 3, 11)
+_STEPS_PER_DECADE = 10
+_SAFETY = 1.1  # of the discrepancy principle, on the norm of the noise
+
+
+def filter_factors(values: Floats, alpha: float | Floats, kind: str) -> Floats:
+    """How much of each singular direction the image keeps."""
+    squares = values**2
+    return 1.0 * (squares >= alpha) if kind == "tsvd" else squares / (squares + alpha)
+
+
+def estimate_noise(spectrum: Spectrum) -> float:
+    """The standard deviation of one reading, from the data that no concentration explains."""
+    if _has_room(spectrum):
+        return float(np.sqrt(spectrum.outside / spectrum.freedom))
+    return float(np.sqrt(_likeliest(_Bands.of(spectrum), 0.0)[1]))
+
+
+def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:
+    if not isinstance(method.alpha, str):
+        return float(method.alpha)
+    top, bottom = spectrum.values[0] ** 2, spectrum.values[-1] ** 2 / 100
+    steps = int(_STEPS_PER_DECADE * np.log10(top / bottom))
+    alphas = top * 10.0 ** (-np.arange(steps + 1) / _STEPS_PER_DECADE)
+    if not spectrum.data.any():
+        return float(top)
+    if method.alpha == "auto":
+        bands = _Bands.of(spectrum)
+        signal, variance = _likeliest(bands, noise**2 if method.noise or _has_room(spectrum) else 0)
+        kept = filter_factors(np.sqrt(bands.squares), alphas[:, None], method.filter)
+        errors = (1 - kept) ** 2 * signal + kept**2 * variance * bands.noise_shape
+        return float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
+    lost = 1 - filter_factors(spectrum.values, alphas[:, None], method.filter)
+    misfits = lost**2 @ spectrum.data**2
+    if method.alpha == "gcv":
+        freedom = lost @ spectrum.noise_shape + spectrum.freedom
+        scores = (misfits + spectrum.outside) / np.where(freedom > 0, freedom, np.nan) ** 2
+        return float(alphas[np.nanargmin(scores) if freedom.any() else 0])
+    # Only this much of the noise reaches the reduced data.
+    within = misfits <= (_SAFETY * noise) ** 2 * spectrum.noise_shape.sum()
+    return float(alphas[within.argmax() if within.any() else -1])
+
+
+def _has_room(spectrum: Spectrum) -> bool:
+    """Whether enough of the data lies outside the model's range to measure the noise there."""
+    shape = spectrum.noise_shape
+    return bool(spectrum.freedom >= max(0.02 * shape.sum(), 10 * shape.min()))
+
+
+@dataclass(frozen=True)
+class _Bands:
+    """Means over narrow bands of singular values, which make the search independent of N."""
+
+    counts: Floats
+    squares: Floats
+    power: Floats
+    noise_shape: Floats
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> "_Bands":
+        band = (8 * np.log10(spectrum.values[0] / spectrum.values)).astype(int)
+        counts = np.bincount(band)
+        means = (
+            np.bincount(band, x)[counts > 0] / counts[counts > 0]
+            for x in (spectrum.values**2, spectrum.data**2, spectrum.noise_shape)
+        )
+        return cls(1.0 * counts[counts > 0], *means)
+
+
+def _likeliest(bands: _Bands, least_variance: float) -> tuple[Floats, float]:
+    """Explain the data as a signal that falls like a power of σ², on a floor of noise.
+
+    The floor is fitted within the model's range, so it takes in what a coarse mesh or wrong
+    optics add there, which the data outside the range never show. Returns the signal's variance
+    in each band, and the variance of a reading, by maximum likelihood on a grid.
+    """
+    decays = (bands.squares / bands.squares[0]) ** _DECAYS[:, None]
+    ratios = 10.0 ** np.arange(-22, 2, 0.25) / bands.noise_shape[0]
+    shapes = decays[:, None] + ratios[:, None] * bands.noise_shape
+    power, total = (1 / shapes) @ (bands.counts * bands.power), bands.counts.sum()
+    scales = np.maximum(power / total, least_variance / ratios)
+    if not scales.all():
+        return bands.power, 0.0
+    costs = np.log(shapes) @ bands.counts + total * np.log(scales) + power / scales
+    decay, ratio = np.unravel_index(costs.argmin(), costs.shape)
+    return scales[decay, ratio] * decays[decay], float(scales[decay, ratio] * ratios[ratio])
