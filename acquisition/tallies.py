@@ -1,0 +1,83 @@
+"""A scan's tally as a message. The compressor's checkpoint stores the same bytes."""
+
+import zlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from acquisition import wire
+from acquisition.wire import Control, Kind, Malformed
+from reconstruction.online.compression import Compression, Tally
+from reconstruction.result import ScanInfo
+from reconstruction.signature import Signature
+
+_LAST_SECOND = 253402300799  # of the year 9999
+
+
+def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
+    fields = {
+        "scan": scan.id,
+        "label": scan.label,
+        "started": scan.started,
+        "status": scan.status,
+        "metadata": scan.metadata,
+        "model": model,
+        "seen": wire.pack_sources(tally.seen),
+        "lit": wire.pack_sources(tally.lit),
+        "normalised": tally.normalised,
+    }
+    missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
+    numbers = (np.ascontiguousarray(array, "<f8") for array in (tally.matrix, tally.energy))
+    return wire.encode(kind, fields | extra, *numbers, missing)
+
+
+def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, Tally]:
+    if message.get("model", str) != compression.signature.model:
+        raise Malformed("a scan was compressed with another model")
+    tally = compression.empty_tally()
+    sources, detectors, entries = len(tally.seen), len(tally.lit), tally.matrix.size
+    try:
+        numbers = np.frombuffer(message.blob, "<f8", entries + sources)
+        tally.matrix.flat[:], tally.energy[:] = numbers[:entries], numbers[entries:]
+        if packed := message.blob[numbers.nbytes :]:
+            width = -(-detectors // 8)
+            bits = zlib.decompressobj().decompress(packed, sources * width)
+            tally.missing = np.frombuffer(bits, np.uint8).reshape(sources, width).copy()
+    except (ValueError, zlib.error):
+        raise Malformed("a compressed scan has the wrong size") from None
+    if not np.isfinite(numbers).all():
+        raise Malformed("a compressed scan is not finite")
+    tally.seen = wire.unpack_sources(message.get("seen", str), sources)
+    tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
+    tally.normalised = message.get("normalised", bool)
+    return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
+
+
+def scan_of(message: Control, now: float) -> ScanInfo:
+    """The running scan that a START or a tally describes."""
+    label, started = message.get("label", str, ""), message.get("started", float, now)
+    if len(label) > wire.MAX_LABEL:
+        raise Malformed(f"a label may have at most {wire.MAX_LABEL} characters")
+    if not 0 <= started <= _LAST_SECOND:
+        raise Malformed("'started' must be in seconds since 1970")
+    return ScanInfo(
+        message.scan.hex(), label, started, "running", message.get("metadata", dict, {})
+    )
+
+
+def signature_of(message: Control) -> Signature:
+    """The signature among the fields of a START or a HELLO."""
+    parts = {name: message.get(name, str, "") for name in ("mesh", "optics", "optodes", "model")}
+    return Signature(message.get("sources", int), message.get("detectors", int), **parts)
+
+
+def signature_fields(signature: Signature) -> dict[str, Any]:
+    return {name: value for name, value in asdict(signature).items() if value}
+
+
+def size_limit(compression: Compression) -> int:
+    """No tally of this model is larger."""
+    signature = compression.signature
+    pairs = signature.sources * (signature.detectors + 8)
+    return 2 * compression.empty_tally().nbytes + pairs // 4 + 8 * wire.MAX_CONTROL_BYTES
