@@ -18,7 +18,7 @@ from acquisition.archive import Archive
 from acquisition.events import Events, scan_name
 from acquisition.tallies import decode_tally
 from acquisition.wire import Control, Kind
-from reconstruction.arrays import go_to_background
+from reconstruction.arrays import Bools, go_to_background
 from reconstruction.errors import FluostreamError
 from reconstruction.model import Model
 from reconstruction.online import solver
@@ -55,7 +55,8 @@ class Reconstructor:
         self._preview: Future[None] | None = None
         self._preview_seconds, self._finals = 0.0, 0
         self.crash: BaseException | None = None
-        self._images.submit(self._warm_up).result()
+        self._lit = self._prepared = model.compression.live_detectors
+        self._images.submit(self._prepare, self._prepared).result()
 
     @property
     def busy(self) -> bool:
@@ -66,6 +67,7 @@ class Reconstructor:
         received, checksum = time.time(), wire.checksum(data)
         scan, tally = decode_tally(message, self._model.compression)
         if message.kind == Kind.PREVIEW:
+            self._anticipate(tally.lit)
             idle = not self.busy and (self._preview is None or self._preview.done())
             left = message.fields.get("seconds_left")
             # One that would still be running when the scan ends could only delay the image.
@@ -92,10 +94,17 @@ class Reconstructor:
         future.add_done_callback(watch)
         return future
 
-    def _warm_up(self) -> None:
-        """Solve a blank whole scan, so that the first real one finds everything prepared."""
+    def _anticipate(self, lit: Bools) -> None:
+        """Detectors that stay dark from one preview to the next are likely dead for the scan."""
+        if lit.any() and np.array_equal(lit, self._lit) and not np.array_equal(lit, self._prepared):
+            self._prepared = lit
+            self._run(self._images, self._prepare, lit)
+        self._lit = lit
+
+    def _prepare(self, lit: Bools) -> None:
+        """Solve a blank whole scan of these detectors, so that a real one finds all prepared."""
         tally = self._model.compression.empty_tally()
-        tally.seen[:] = True
+        tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, lit
         solver.linear_image(self._model, self._method, self._analyse(tally), tally, ScanInfo())
 
     def _show_preview(self, scan: ScanInfo, tally: Tally, finals: int) -> None:

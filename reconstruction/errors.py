@@ -19,3 +19,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def printable(text: str) -> str:
     """`text` with every character that a terminal might obey replaced by its escape."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"

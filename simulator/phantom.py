@@ -9,6 +9,7 @@ from reconstruction.config import Inclusion
 from reconstruction.forward.layouts import vector
 from reconstruction.forward.problem import Problem
 from reconstruction.geometry.mesh import Mesh
+from reconstruction.result import Result
 
 # Offsets from the centre in half-widths of the mesh, and relative strengths.
 _DEFAULT = (((-0.45, 0.3, 0.2), 1.0), ((0.5, 0.2, 0.2), 0.8), ((0.0, -0.5, -0.2), 0.9))
@@ -49,6 +50,15 @@ def at_scan(inclusions: Sequence[Inclusion], scan: int, mesh: Mesh) -> list[Incl
             )
         )
     return moved
+
+
+def truth_of(result: Result) -> Floats | None:
+    """The phantom of a simulated scan on the result's nodes, or None for any other scan."""
+    try:
+        inclusions = [Inclusion.model_validate(item) for item in result.scan.metadata["phantom"]]
+        return concentration(inclusions, result.scene.mesh.points)
+    except (KeyError, TypeError, ValueError):
+        return None
 
 
 def concentration(inclusions: Sequence[Inclusion], points: Floats) -> Floats:

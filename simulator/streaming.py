@@ -1,4 +1,4 @@
-"""Feed simulated or recorded frames to a publisher at a set pace."""
+"""Stream simulated or recorded frames at a set pace."""
 
 import logging
 import time
@@ -8,31 +8,60 @@ from typing import Any
 
 import numpy as np
 
+from acquisition import wire
 from acquisition.events import scan_name
+from acquisition.network import Remote
 from acquisition.publisher import Publisher
 from reconstruction.errors import printable
 from reconstruction.files.scan_file import Scan
+from reconstruction.online.compression import Compression
+from reconstruction.signature import Signature
 from simulator.scanner import Frame, SimulatedScanner
 
-
-def simulate(scanner: SimulatedScanner, publisher: Publisher, scans: int, rate: float) -> None:
-    """Stream that many scans, or with 0 scans without end."""
-    label = scanner.config.scan.label
-    for scan in range(scans) if scans else count():
-        name = label if scans == 1 else f"{label[:180]} {scan + 1}"
-        _stream(publisher, name, scanner.metadata(scan), scanner.frames(scan), rate)
+_DEFAULT_SCAN_SECONDS = 3.0
+_log = logging.getLogger("fluostream")
 
 
-def replay(scan: Scan, publisher: Publisher, rate: float, live: Iterable[bool]) -> None:
-    """Stream a recording. A `live` source without any reading is left out, as missing."""
+def simulate(
+    scanner: SimulatedScanner, to: Remote, timeout: float, scans: int | None, rate: float | None
+) -> None:
+    """Stream that many scans, or with 0 without end. None leaves it to the configuration."""
+    settings = scanner.config.scan
+    scans = settings.scans if scans is None else scans
+    rate = settings.rate if rate is None else rate
+    rate = scanner.signature.sources / _DEFAULT_SCAN_SECONDS if rate is None else rate
+    with _publisher(scanner.signature, to, timeout) as publisher:
+        for scan in range(scans) if scans else count():
+            label = settings.label if scans == 1 else f"{settings.label[:180]} {scan + 1}"
+            _stream(publisher, label, scanner.metadata(scan), scanner.frames(scan), rate)
+    _log.info("The compressor has every frame on disk.")
+
+
+def replay(scan: Scan, model: Compression, to: Remote, timeout: float, rate: float) -> None:
+    """Stream a recording. A live source without any reading is left out, as missing."""
 
     def frames() -> Iterator[Frame]:
-        for source, expected in enumerate(live):
-            if not (expected and np.isnan(scan.readings[:, source]).all()):
+        for source, live in enumerate(model.live_sources):
+            if not (live and np.isnan(scan.readings[:, source]).all()):
                 light = None if scan.excitation is None else scan.excitation[:, source]
                 yield source, scan.readings[:, source], light
 
-    _stream(publisher, scan.label[:200], scan.metadata, frames(), rate)
+    with _publisher(model.signature, to, timeout) as publisher:
+        _stream(publisher, scan.label[: wire.MAX_LABEL], scan.metadata, frames(), rate)
+    _log.info("The compressor has every frame on disk.")
+
+
+def _publisher(signature: Signature, to: Remote, timeout: float) -> Publisher:
+    return Publisher(
+        signature.sources,
+        signature.detectors,
+        host=to.host,
+        port=to.port,
+        timeout=timeout,
+        signature=signature,
+        key=to.key,
+        server_key=to.server_key,
+    )
 
 
 def _stream(
@@ -45,4 +74,4 @@ def _stream(
             time.sleep(max(start + sent / rate - time.monotonic(), 0))
         publisher.send(*frame)
     publisher.end_scan()
-    logging.getLogger("fluostream").info("Scan %s: sent %d frames.", name, sent)
+    _log.info("Scan %s: sent %d frames.", name, sent)

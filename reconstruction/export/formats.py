@@ -12,6 +12,7 @@ from reconstruction.errors import FluostreamError
 from reconstruction.files.atomic import write_atomically
 from reconstruction.geometry.sampling import Grid, GridSampler
 from reconstruction.memory import Memory
+from reconstruction.model import Model
 from reconstruction.result import Result
 
 
@@ -43,6 +44,15 @@ def export_result(
     else:
         raise FluostreamError(f"Cannot tell the format of {path}. End it in .png, .vtu or .nii.gz.")
     write_atomically(path, content)
+
+
+def export_spectrum(model: Model, path: Path) -> None:
+    """Plot the singular values against the tolerance."""
+    from reconstruction.export.pictures import spectrum_png
+
+    if path.suffix.lower() != ".png":
+        raise FluostreamError(f"A model exports to .png only, not {path}. Did you mean a result?")
+    write_atomically(path, spectrum_png(model.singular_values, model.certificate))
 
 
 def _vtu(result: Result, truth: Floats | None) -> bytes:

@@ -5,11 +5,12 @@ import warnings
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from reconstruction.arrays import Floats
-from reconstruction.errors import printable
+from reconstruction.errors import percent, printable
 from reconstruction.geometry.sampling import Grid, GridSampler
 from reconstruction.model import Scene
 from reconstruction.reduced import Certificate
@@ -47,14 +48,15 @@ def image_png(result: Result, truth: Floats | None) -> bytes:
         label = "fluorescence yield (1/mm)" if scene.unit else "concentration"
         figure.colorbar(shown, ax=list(row), label=label)
     handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    legend = figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    setp(legend.legend_handles, sizes=[30])
     fit, scan = result.fit, result.scan
     notes = [
         printable(scan.label)[:40],
         "" if result.complete else f"{scan.status.upper()} SCAN",
         f"α = {fit.alpha:.2g} ({fit.alpha_rule})",
         "non-negative" * fit.nonnegative,
-        f"residual {100 * fit.residual:.2g}%",
+        f"residual {percent(fit.residual)}",
     ]
     figure.suptitle("  ·  ".join(filter(None, notes)), parse_math=False)
     return _png(figure)

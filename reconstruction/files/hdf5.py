@@ -78,7 +78,7 @@ class Reader:
                 f"has format version {found}; this fluostream reads up to version "
                 f"{FORMAT_VERSION}. Upgrade fluostream."
             )
-        elif self.kind not in kinds:
+        elif kinds and self.kind not in kinds:
             what = (
                 f"a {printable(self.kind)} file" if self.kind else "an HDF5 file of another program"
             )
@@ -149,9 +149,17 @@ class Reader:
         return self.array(name) if name in self else None
 
 
+def kind_of(path: Path) -> str | None:
+    """The kind of one of our files, or None for any other."""
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return None
+    with read_file(path) as file:
+        return file.kind or None
+
+
 @contextmanager
 def read_file(path: Path, *kinds: str) -> Iterator[Reader]:
-    """Open a file of one of these kinds. Whatever goes wrong in reading it is explained."""
+    """Open a file of one of these kinds, if any. What goes wrong in reading it is explained."""
     reader = Reader(path, *kinds)
     try:
         with reader.guarded():

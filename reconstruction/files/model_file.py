@@ -74,11 +74,6 @@ def load_compression(path: Path) -> Compression:
         return _compression(file, lambda name: _StoredRows(file, name))
 
 
-def load_signature(path: Path) -> Signature:
-    with read_file(path, "model") as file:
-        return Signature(**file.values(Signature))
-
-
 def scene_contents(scene: Scene) -> dict[str, Any]:
     return {
         **contents(scene.mesh, "mesh"),

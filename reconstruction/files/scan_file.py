@@ -1,7 +1,8 @@
 """Recorded scans: our HDF5 scan file, and the matrices that labs have."""
 
 import json
-from dataclasses import asdict, dataclass, field
+import warnings
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,24 @@ def read_scan(path: str | PathLike[str], shape: tuple[int, int]) -> Scan:
     if not np.isfinite(scan.readings).any():
         raise FluostreamError(f"{path} holds no usable reading.")
     return scan
+
+
+def read_scan_for(model: Signature, path: Path, excitation: Path | None) -> Scan:
+    """A scan that suits the model, with its excitation readings perhaps from a second file."""
+    shape = model.detectors, model.sources
+    scan = read_scan(path, shape)
+    if scan.signature and (differences := scan.signature.differences(model)):
+        # No error: data from another mesh or other optics are how a model is put to the test.
+        warnings.warn(
+            f"{path} was recorded with another configuration: {'; '.join(differences)}.",
+            stacklevel=2,
+        )
+    if excitation is None:
+        return scan
+    light = read_scan(excitation, shape)
+    return replace(
+        scan, excitation=light.readings if light.excitation is None else light.excitation
+    )
 
 
 def _read_hdf5(path: Path, shape: tuple[int, int]) -> Scan:

@@ -23,7 +23,9 @@ def estimate_noise(spectrum: Spectrum) -> float:
     """The standard deviation of one reading, from the data that no concentration explains."""
     if _has_room(spectrum):
         return float(np.sqrt(spectrum.outside / spectrum.freedom))
-    return float(np.sqrt(_likeliest(_Bands.of(spectrum), 0.0)[1]))
+    # With next to none of those, take the weakest directions to hold noise alone.
+    weakest = slice(4 * len(spectrum.data) // 5, None)
+    return float(np.sqrt(np.mean(spectrum.data[weakest] ** 2 / spectrum.noise_shape[weakest])))
 
 
 def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:

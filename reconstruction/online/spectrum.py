@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reconstruction.arrays import Bools, Floats, Ints, blocks, summed
 from reconstruction.errors import FluostreamError
@@ -52,11 +53,11 @@ class _Pattern:
 
     detectors: Bools
     sources: Ints
-    tally: Tally
+    missing: NDArray[np.uint8] | None  # packed, as in a tally
 
     @cached_property
     def key(self) -> bytes:
-        parts = (self.detectors, self.sources, self.tally.missing)
+        parts = (self.detectors, self.sources, self.missing)
         return hashlib.blake2b(b"".join(p.tobytes() for p in parts if p is not None)).digest()
 
 
@@ -94,13 +95,14 @@ class Analyser:
         # A channel that gives nothing but zeros, while others give light, is dead.
         if tally.lit.any():
             detectors, sources = detectors & tally.lit, sources & (tally.energy > 0)
-        return _Pattern(detectors, np.flatnonzero(sources), tally)
+        missing = None if tally.missing is None else tally.missing[sources] & np.packbits(detectors)
+        holes = missing is not None and missing.any()
+        return _Pattern(detectors, np.flatnonzero(sources), missing if holes else None)
 
     def _holes(self, pattern: _Pattern) -> Bools | None:
         holes = None
-        if pattern.tally.missing is not None:
-            bits = pattern.tally.missing[pattern.sources]
-            holes = np.unpackbits(bits, axis=1, count=len(pattern.detectors)).view(bool)
+        if pattern.missing is not None:
+            holes = np.unpackbits(pattern.missing, axis=1, count=len(pattern.detectors)).view(bool)
         if self._rules.links is not None:
             holes = ~self._rules.links[pattern.sources] | (False if holes is None else holes)
         return None if holes is None else holes & pattern.detectors

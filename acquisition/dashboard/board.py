@@ -1,0 +1,111 @@
+"""What a monitor knows of the pipeline, from the messages it has seen."""
+
+import math
+import time
+from collections import deque
+from dataclasses import dataclass
+
+from pydantic import BaseModel, ValidationError
+
+from acquisition import wire
+from acquisition.announcement import slices_of
+from acquisition.dashboard.messages import CompressorStatus, Event, Image, ReconstructorStatus
+from reconstruction.arrays import Floats
+
+_SILENT_SECONDS = 1.5
+
+
+class Health(BaseModel):
+    process: str
+    state: str
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    image: Image
+    slices: dict[str, Floats]
+
+
+class Board:
+    """The daemons repeat themselves for monitors that attach late; `news` has each thing once."""
+
+    def __init__(self) -> None:
+        self.compressor: CompressorStatus | None = None
+        self.reconstructor: ReconstructorStatus | None = None
+        self.picture: Picture | None = None
+        self.latency: dict[str, float] = {}
+        self.events: list[Event] = []
+        self.health = dict.fromkeys(("scanner", "compressor", "reconstructor"), "not seen")
+        self.news: deque[BaseModel] = deque(maxlen=1000)
+        self._heard: dict[str, tuple[str, float]] = {}
+        self._last_image = b""
+
+    def receive(self, data: bytes, now: float) -> None:
+        """Take a daemon's message. Stray bytes are ignored; a newer version is not."""
+        try:
+            message = wire.decode_control(data)
+            if message.kind == wire.Kind.IMAGE and data != self._last_image:
+                self._show(Picture(Image.model_validate(message.fields), slices_of(message)))
+                self._last_image = data
+            elif message.fields.get("process") == "compressor":
+                self._from_compressor(CompressorStatus.model_validate(message.fields), now)
+            elif message.fields.get("process") == "reconstructor":
+                self._from_reconstructor(ReconstructorStatus.model_validate(message.fields), now)
+        except wire.NewerVersion:
+            raise
+        except (wire.Malformed, ValidationError):
+            pass
+
+    def tick(self, now: float) -> None:
+        """Work out each process's health."""
+        states = {}
+        for process, (state, heard) in self._heard.items():
+            lost = now - heard > _SILENT_SECONDS and state != "stopped"
+            states[process] = "no answer" if lost else state
+        if self.compressor:
+            states["scanner"] = self._scanner_state(self.compressor, states["compressor"])
+        for process, state in states.items():
+            if state != self.health[process]:
+                self.health[process] = state
+                self.news.append(Health(process=process, state=state))
+                if state == "no answer":
+                    text = f"The {process} does not answer. Start it again; it resumes its work."
+                    self._add(Event(time=time.time(), level="warning", text=text))
+
+    @staticmethod
+    def _scanner_state(status: CompressorStatus, compressor: str) -> str:
+        """A scanner is known only through the compressor."""
+        if compressor != "running":
+            return "unknown"
+        if (math.inf if status.scanner_silence is None else status.scanner_silence) < 1:
+            return "sending"
+        if status.scan and status.scan.status in ("running", "stalled"):
+            return "silent"
+        return "idle" if status.scan else "not seen"
+
+    def _show(self, picture: Picture) -> None:
+        self.picture, self.latency = picture, picture.image.latency or self.latency
+        self.news.append(picture.image)
+
+    def _from_compressor(self, status: CompressorStatus, now: float) -> None:
+        before, self.compressor = self.compressor, status
+        self._heard[status.process] = status.state, now
+        counts = {"scan", "resent", "duplicates", "rejected", "waiting_scans"}
+        if before is None or before.model_dump(include=counts) != status.model_dump(include=counts):
+            self.news.append(status)
+        self._add_new(status.events, before.events if before else [])
+
+    def _from_reconstructor(self, status: ReconstructorStatus, now: float) -> None:
+        before, self.reconstructor = self.reconstructor, status
+        self._heard[status.process] = status.state, now
+        self.news.extend(scan for scan in status.scans if not before or scan not in before.scans)
+        self._add_new(status.events, before.events if before else [])
+
+    def _add_new(self, events: list[Event], known: list[Event]) -> None:
+        for event in events:
+            if event not in known:
+                self._add(event)
+
+    def _add(self, event: Event) -> None:
+        self.events = sorted([*self.events, event], key=lambda known: known.time)[-100:]
+        self.news.append(event)

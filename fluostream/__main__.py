@@ -1,0 +1,5 @@
+"""`python -m fluostream`."""
+
+from fluostream.cli import main
+
+main()

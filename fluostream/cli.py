@@ -1,0 +1,63 @@
+"""The `fluostream` program. Each command imports what it needs, so that help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from fluostream import demo, file_commands, stream_commands, terminal
+from reconstruction.errors import FluostreamError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    demo.demo,
+    file_commands.build,
+    file_commands.verify,
+    file_commands.info,
+    stream_commands.simulate,
+    stream_commands.replay,
+    stream_commands.compress,
+    stream_commands.reconstruct,
+    stream_commands.monitor,
+    file_commands.solve,
+    file_commands.export,
+    stream_commands.keys,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fluostream {version('fluostream')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Live fluorescence optical tomography. Start with `fluostream demo`."""
+
+
+def main() -> None:
+    terminal.set_up()
+    try:
+        app(prog_name="fluostream")
+    except FluostreamError as error:
+        problem = str(error)
+    except OSError as error:
+        problem = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    except MemoryError:
+        problem = "Out of memory. Use a coarser mesh, a looser tolerance or a larger host."
+    terminal.tell(f"Error: {problem}", sys.stderr)
+    sys.exit(1)

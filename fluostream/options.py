@@ -1,0 +1,91 @@
+"""The arguments and options that several commands share."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, BadParameter, Option
+
+from reconstruction.errors import FluostreamError, suggestion
+
+if TYPE_CHECKING:
+    from reconstruction.online.method import Method
+
+
+def finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise BadParameter("give a finite number.")
+    return value
+
+
+_CONFIG_HELP = "A TOML file, or a bundled one: disc, disc-published, cylinder or slab."
+Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP, show_default=False)]
+DemoConfig = Annotated[str, Argument(metavar="[CONFIG]", help=_CONFIG_HELP)]
+Model = Annotated[Path, Argument(metavar="MODEL", help="A model file from `fluostream build`.")]
+Excitation = Annotated[
+    Path | None, Option(help="A file of the same pairs' excitation readings, for the Born ratio.")
+]
+
+Alpha = Annotated[
+    str,
+    Option(
+        metavar="A",
+        help="The weight in |T(c) - M|² + alpha |c|², or a rule: auto, discrepancy or gcv.",
+    ),
+]
+Filter = Annotated[str, Option("--filter", metavar="NAME", help="tikhonov, or tsvd to truncate.")]
+Noise = Annotated[
+    float | None, Option(help="The standard deviation of one reading; by default estimated.")
+]
+Nonnegative = Annotated[
+    bool, Option("--nonnegative", help="Also find the best image with no negative value.")
+]
+
+Port = Annotated[int, Option(min=1, max=65526, metavar="P", help="The first of ports P to P+9.")]
+Host = Annotated[str, Option(help="The compressor's host.")]
+Bind = Annotated[
+    str, Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, give --key and --allow.")
+]
+Key = Annotated[Path | None, Option(help="This process's own .key_secret file.")]
+ServerKey = Annotated[Path | None, Option(help="The compressor's public .key file.")]
+Allow = Annotated[
+    Path | None, Option(metavar="DIR", help="Admit only clients whose .key file is in this folder.")
+]
+Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without keys.")]
+Plain = Annotated[bool, Option("--plain", help="Print log lines instead of the dashboard.")]
+Scans = Annotated[
+    int | None, Option(min=0, metavar="N", help="How many scans; 0 goes on until stopped.")
+]
+Rate = Annotated[
+    float | None,
+    Option(min=0, callback=finite, metavar="R", help="Sources a second; 0 is flat out."),
+]
+Timeout = Annotated[
+    float,
+    Option(min=0, callback=finite, metavar="S", help="Give up after waiting this many seconds."),
+]
+
+
+def method(alpha: str, filter_name: str, noise: float | None, nonnegative: bool) -> "Method":
+    from reconstruction.online.method import Method
+
+    chosen: float | str = alpha.lower()
+    with suppress(ValueError):
+        chosen = float(alpha)
+    return Method(alpha=chosen, filter=filter_name.lower(), noise=noise, nonnegative=nonnegative)
+
+
+def config_path(name: str) -> Path:
+    """The file of that name, or else the bundled configuration."""
+    if Path(name).is_file() or Path(name).suffix or Path(name).name != name:
+        return Path(name)
+    # A wheel has the configurations inside this package, a checkout beside it.
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    bundled = {path.stem: path for path in folder.glob("*.toml")}
+    if name not in bundled:
+        raise FluostreamError(
+            f"'{name}' is neither a file nor a bundled configuration. {suggestion(name, bundled)}"
+        )
+    return bundled[name]
