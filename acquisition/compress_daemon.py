@@ -57,7 +57,7 @@ def run_compressor(
             compressor.events.info(
                 f"Listening on {where.address}:{where.port}, with state in {state}."
             )
-            reporter = _Reporter(compressor)
+            reporter = Reporter(compressor, time.monotonic())
             while not stop.is_set():
                 for socket, _ in poller.poll(50):
                     receive: Any = (
@@ -78,9 +78,11 @@ def run_compressor(
             offer(status, reporter.message(time.monotonic(), "stopped"))
 
 
-class _Reporter:
-    def __init__(self, compressor: Compressor) -> None:
-        self._compressor, self.last = compressor, time.monotonic()
+class Reporter:
+    """Makes the compressor's STATUS messages."""
+
+    def __init__(self, compressor: Compressor, now: float) -> None:
+        self._compressor, self.last = compressor, now
         self._history = [(self.last, 0, 0)]
 
     def message(self, now: float, state: str) -> bytes:

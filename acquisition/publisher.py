@@ -56,7 +56,7 @@ class Publisher:
             raise FluostreamError(f"The window needs {wire.frame_size(detectors)} bytes or more.")
         self._identity = signature_fields(signature) if signature else {}
         self._identity |= {"sources": self._sources, "detectors": self._detectors}
-        self._window, self._timeout, self._place = Window(window_bytes), timeout, f"{host}:{port}"
+        self._window, self.timeout, self._place = Window(window_bytes), timeout, f"{host}:{port}"
         self._scan: Outgoing | None = None
         self._id, self._channels, self._count = b"", 0, 0
         self._network = Network()
@@ -89,7 +89,7 @@ class Publisher:
         """Wait until all is durable. After an exception, abort the scan and wait only briefly."""
         try:
             self.end_scan(aborted=failure is not None)
-            self._timeout = self._timeout if failure is None else min(self._timeout, 1.0)
+            self.timeout = self.timeout if failure is None else min(self.timeout, 1.0)
             self.flush()
         except FluostreamError:
             if failure is None:
@@ -215,13 +215,13 @@ class Publisher:
             now = time.monotonic()
             if window.progress != progress:
                 progress, since = window.progress, now
-            if now - since > self._timeout and not done():
+            if now - since > self.timeout and not done():
                 silent = (
                     f"no compressor answers at {self._place}. "
                     "Start it, or check the address and keys"
                 )
                 raise FluostreamError(
-                    f"{situation} after {self._timeout:g} s: {window.obstacle or silent}."
+                    f"{situation} after {self.timeout:g} s: {window.obstacle or silent}."
                 )
             if now - since > 2 and not told:
                 told = True

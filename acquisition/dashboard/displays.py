@@ -72,7 +72,8 @@ class _LogLines:
                 peak = ", ".join(f"{x:.3g}" for x in item.peak)
                 return (
                     f"Scan {scan_name(item.label, item.scan)}: peak {item.maximum:.3g} at "
-                    f"({peak}), alpha {item.alpha or 0:.3g}, residual {percent(item.residual or 0)}."
+                    f"({peak}), alpha {item.alpha or 0:.3g}, "
+                    f"residual {percent(item.residual or 0)}."
                 )
             case CompressorStatus(scan=scan) if scan and scan.status == "running":
                 if time.monotonic() - self._last_progress >= 1:

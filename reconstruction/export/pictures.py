@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import setp
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -49,7 +48,8 @@ def image_png(result: Result, truth: Floats | None) -> bytes:
         figure.colorbar(shown, ax=list(row), label=label)
     handles, labels = panels[0, 0].get_legend_handles_labels()
     legend = figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
-    setp(legend.legend_handles, sizes=[30])
+    for handle in filter(None, legend.legend_handles):
+        handle.set(sizes=[30])
     fit, scan = result.fit, result.scan
     notes = [
         printable(scan.label)[:40],

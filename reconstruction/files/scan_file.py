@@ -161,7 +161,8 @@ def _read_matrix(table: Table, shape: tuple[int, int]) -> Floats:
         inner = values[filled[0] : filled[-1] + 1]
         values = inner if len(inner) == shape[0] else values[filled]
     # Data frames number their rows and columns unless told not to.
-    if len(values) == shape[0] + 1 and _counts(values[0, int(numbered) :]):
+    fits = values.shape[1] == shape[1] + numbered
+    if fits and len(values) == shape[0] + 1 and _counts(values[0, int(numbered) :]):
         values = values[1:]
     return values[:, 1:] if numbered and _counts(values[:, 0]) else values
 

@@ -43,13 +43,15 @@ def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:
         errors = (1 - kept) ** 2 * signal + kept**2 * variance * bands.noise_shape
         return float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
     lost = 1 - filter_factors(spectrum.values, alphas[:, None], method.filter)
-    misfits = lost**2 @ spectrum.data**2
     if method.alpha == "gcv":
-        freedom = lost @ spectrum.noise_shape + spectrum.freedom
-        scores = (misfits + spectrum.outside) / np.where(freedom > 0, freedom, np.nan) ** 2
+        # Cross-validation presumes white noise, so each direction is scaled by its own.
+        shape = spectrum.noise_shape
+        misfits = lost**2 @ (spectrum.data**2 / shape) + spectrum.outside / shape.mean()
+        freedom = lost.sum(axis=1) + spectrum.freedom / shape.mean()
+        scores = misfits / np.where(freedom > 0, freedom, np.nan) ** 2
         return float(alphas[np.nanargmin(scores) if freedom.any() else 0])
     # Only this much of the noise reaches the reduced data.
-    within = misfits <= (_SAFETY * noise) ** 2 * spectrum.noise_shape.sum()
+    within = lost**2 @ spectrum.data**2 <= (_SAFETY * noise) ** 2 * spectrum.noise_shape.sum()
     return float(alphas[within.argmax() if within.any() else -1])
 
 

@@ -1,0 +1,55 @@
+"""Each rule for α against the best α, and what non-negativity gains and costs."""
+
+import time
+
+import numpy as np
+
+from benchmarks.alpha_cases import GEOMETRIES, cases
+from benchmarks.report import table
+from reconstruction import Method, Solver
+from reconstruction.online.method import RULES
+
+
+def error(result, truth):
+    """In L² over the mesh."""
+    mass = result.scene.mesh.lumped_mass
+    return np.sqrt(mass @ (result.concentration - truth) ** 2 / (mass @ truth**2))
+
+
+def excess_error(model, readings, truth, rules):
+    """Each rule's error over the least that any α gives."""
+    solver = Solver(model)
+    result = solver.solve(readings)
+
+    def with_alpha(alpha):
+        solver.method = Method(alpha=alpha)
+        return error(solver.redo(result), truth)
+
+    found = [with_alpha(rule) for rule in rules]
+    alphas = model.certificate.operator_norm**2 * np.logspace(-13, 0, 105)
+    return np.array(found) / min(*found, *map(with_alpha, alphas))
+
+
+def constraint(model, readings, truth):
+    """The non-negative image's error and time, each over the linear image's."""
+    solver, found = Solver(model), []
+    result = solver.solve(readings)
+    for solver.method in (Method(), Method(nonnegative=True)):
+        start = time.perf_counter()
+        image = solver.redo(result)
+        found.append([time.perf_counter() - start, error(image, truth)])
+    return found[1][0], *np.divide(found[1], found[0])
+
+
+if __name__ == "__main__":
+    ratios, rows = [], []
+    for name in GEOMETRIES:
+        measured = [
+            (excess_error(*case[1:], RULES), constraint(*case[1:])) for case in cases(0, [name])
+        ]
+        ratios += [ratio for ratio, _ in measured]
+        seconds, cost, gain = np.median([numbers for _, numbers in measured], axis=0)
+        rows.append([name, gain, cost, 1e3 * seconds])
+    summary = zip(RULES, np.median(ratios, axis=0), np.max(ratios, axis=0), strict=True)
+    table(f"Error over the best α's, {len(ratios)} cases", ["rule", "median", "worst"], summary)
+    table("Non-negative over linear, medians", ["geometry", "error", "time", "ms"], rows)
