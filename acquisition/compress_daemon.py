@@ -28,7 +28,7 @@ def run_compressor(
 ) -> None:
     """Serve until `stop` is set."""
     compression = load_compression(model)
-    largest = max(wire.frame_size(compression.signature.detectors), 2 * wire.MAX_CONTROL_BYTES)
+    largest = max(wire.frame_size(compression.signature.detectors), wire.MAX_BUNDLE_BYTES)
     inflow = {"maxmsgsize": largest, "rcvhwm": max(_QUEUE_BYTES // largest, 4)}
     # The other core belongs to the scanner or the reconstruction; batches are small anyway.
     with Network() as network, threadpool_limits(1):
@@ -63,14 +63,14 @@ def run_compressor(
                     receive: Any = (
                         compressor.outbox.receive if socket is tallies else compressor.receive
                     )
-                    for peer, message in pending(socket):
+                    for peer, message in pending(socket, 32):
                         receive(peer, message, time.monotonic())
                 compressor.tick(now := time.monotonic())
                 if now - reporter.last >= STATUS_SECONDS:
                     offer(status, reporter.message(now, "running"))
             # A scanner that gets no answers never sends again what is in these queues.
             for socket in inputs[1:]:
-                for peer, message in pending(socket, 4 * inflow["rcvhwm"]):
+                for peer, message in pending(socket, 100_000):
                     compressor.receive(peer, message, time.monotonic())
             if not compressor.save(time.monotonic()):
                 raise FluostreamError(f"Stopped without a last checkpoint: see {state}'s disk.")

@@ -55,6 +55,10 @@ class Compressor:
 
     def receive(self, peer: bytes | None, data: bytes, now: float) -> None:
         """A scanner's message. `peer` is None on the ports that give no answers."""
+        for part in wire.split(data):
+            self._receive(peer, part, now)
+
+    def _receive(self, peer: bytes | None, data: bytes, now: float) -> None:
         try:
             message = wire.decode(data)
             self.scanner_heard = now

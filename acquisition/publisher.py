@@ -68,7 +68,7 @@ class Publisher:
                 Port.FRAMES,
                 immediate=1,
                 linger=0,
-                sndhwm=256,
+                sndhwm=32,
                 maxmsgsize=1 << 22,
             )
         except FluostreamError:
@@ -138,10 +138,10 @@ class Publisher:
                 )
             window.add(scan, source, message)
             self._count += 1
-            if self._count % 32:
-                window.transmit(time.monotonic(), self._send)
-            else:
+            if not self._count % 32:
                 self._exchange()
+            elif len(scan.unsent) == 1 and not scan.closed and scan is window.scans[0]:
+                window.transmit(time.monotonic(), self._send)
 
     def end_scan(self, *, aborted: bool = False) -> None:
         """No more frames follow. Sources not sent are recorded as missing. Does not wait."""

@@ -74,12 +74,15 @@ class Window:
         while scan.unsent and scan.durable is not None:
             if now >= self._poll_due and self._unpolled:
                 break
-            if (message := scan.frames.get(scan.unsent[0])) is not None:
-                if not send(message):
-                    return
-                scan.sent_after[scan.unsent[0]] = self._poll
-                self._unpolled += len(message)
-            scan.unsent.popleft()
+            sources = _next_bundle(scan)
+            message = b"".join(scan.frames.get(source, b"") for source in sources)
+            if message and not send(message):
+                return
+            for source in sources:
+                scan.unsent.popleft()
+                if source in scan.frames:
+                    scan.sent_after[source] = self._poll
+            self._unpolled += len(message)
             if 4 * self._unpolled > self.capacity:
                 self._poll_due = -math.inf
         if now >= self._poll_due and send(self._request(scan)):
@@ -143,3 +146,14 @@ class Window:
     def _hurry(self, scan: Outgoing) -> None:
         if self.scans and scan is self.scans[0]:
             self._poll_due = -math.inf
+
+
+def _next_bundle(scan: Outgoing) -> list[int]:
+    """A backlog goes several frames to a message, since messages cost more than bytes do."""
+    sources, size = list[int](), 0
+    for source in scan.unsent:
+        size += len(scan.frames.get(source, b""))
+        if sources and size > wire.MAX_BUNDLE_BYTES:
+            break
+        sources.append(source)
+    return sources

@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ MAGIC = b"FLUO"
 VERSION = 1
 ENCODINGS: dict[int, np.dtype[Any]] = {1: np.dtype("<f8"), 2: np.dtype("<f4"), 3: np.dtype("<u2")}
 MAX_CONTROL_BYTES = 1 << 16
+MAX_BUNDLE_BYTES = 1 << 18
 MAX_LABEL = 200
 
 _PREFIX = struct.Struct("<4sHBB")
@@ -114,6 +116,20 @@ def refusal(reason: str, *, retry: bool, scan: bytes | None = None) -> bytes:
 def checksum(message: bytes) -> str:
     """A message's last four bytes, which serve to name it."""
     return message[-_CHECKSUM.size :].hex()
+
+
+def split(bundle: bytes) -> Iterator[bytes]:
+    """The frames that stand end to end in one message. Any other message comes out whole."""
+    start = 0
+    while bundle.startswith(_FRAME_START, start) and len(bundle) - start > _FRAME.size:
+        _, _, _, encoding, *_, detectors, channels = _FRAME.unpack_from(bundle, start)
+        size = channels * detectors * ENCODINGS.get(encoding, ENCODINGS[1]).itemsize
+        end = start + _FRAME.size + size + _CHECKSUM.size
+        if not bundle.startswith(_FRAME_START, end):
+            break
+        yield bundle[start:end]
+        start = end
+    yield bundle[start:]
 
 
 def decode(message: bytes) -> Frame | Control:

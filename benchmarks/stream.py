@@ -11,7 +11,7 @@ import zmq
 
 from acquisition import Publisher
 from benchmarks.pipeline import Pipeline, free_port, wait_for
-from benchmarks.problems import disc
+from benchmarks.problems import bundled
 from benchmarks.report import table
 from reconstruction import build_model
 
@@ -19,9 +19,9 @@ from reconstruction import build_model
 def ring_model(folder, sources, detectors):
     """A small disc with that many point optodes, and about 100 modes on each side."""
     rings = {"sources": sources, "detectors": detectors}
-    config = disc(
-        0,
-        mesh={"spacing": 1 / 18},
+    config = bundled(
+        "disc",
+        mesh={"spacing": 1 / 18, "refinement": 0},
         support={"margin": 0.05},
         reduction={"tolerance": None, "relative_tolerance": 1e-3},
         **{side: {"kind": "ring", "count": count} for side, count in rings.items()},

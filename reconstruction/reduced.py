@@ -27,10 +27,10 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Reduced:
-    """T_N(c) = Q_Nᵀ Σ y for c = `synthesis_basis` @ y.
+    """T_N(c) = Q_Nᵀ Σ y for c = y @ `synthesis_basis`.
 
     P_N takes the inner products of M_KK with r outer products, `detector_terms[s] ⊗
-    source_terms[s]`, and combines them by `mixing` (r, N). The basis (support, N) is
+    source_terms[s]`, and combines them by `mixing` (r, N). The basis (N, support) is
     orthonormal in the norm of c, and is kept in float32 because synthesis is bound by memory.
     """
 
@@ -58,10 +58,11 @@ class Reduced:
         # Scaling keeps readings in any unit within the range of float32.
         scale = float(np.abs(coefficients).max()) or 1.0
         single = (coefficients / scale).astype(np.float32)
-        values = np.empty(len(self.synthesis_basis))
+        values = np.empty(self.synthesis_basis.shape[1])
 
-        def multiply(rows: slice) -> None:
-            np.multiply(self.synthesis_basis[rows] @ single, scale, out=values[rows], dtype=float)
+        def multiply(nodes: slice) -> None:
+            part = single @ self.synthesis_basis[:, nodes]
+            np.multiply(part, scale, out=values[nodes], dtype=float)
 
-        for_each(multiply, blocks(len(values), 2**22 // self.rank))
+        for_each(multiply, blocks(len(values), 2**23 // self.rank))
         return values

@@ -103,12 +103,12 @@ def reduce(
 
 def _synthesis_basis(modes: Modes, terms: Terms, mixing: Floats, memory: Memory) -> Floats:
     """The right singular vectors T_N* Σ⁻¹, as concentrations."""
-    shape = (len(modes.weights), mixing.shape[1])
+    shape = (mixing.shape[1], len(modes.weights))
     memory.require(4 * shape[0] * shape[1], "the synthesis basis", LOOSER)
     basis = np.empty(shape, np.float32)
 
-    def fill(rows: slice) -> None:
-        basis[rows] = terms.overlaps(modes, rows) @ mixing / modes.penalty[rows, None]
+    def fill(nodes: slice) -> None:
+        basis[:, nodes] = mixing.T @ terms.overlaps(modes, nodes).T / modes.penalty[nodes]
 
-    for_each(fill, blocks(len(basis), 512))
+    for_each(fill, blocks(shape[1], 512))
     return basis

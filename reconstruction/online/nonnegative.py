@@ -6,7 +6,7 @@ smooth, convex and piecewise quadratic. Newton's method with a line search finds
 
 import numpy as np
 
-from reconstruction.arrays import Floats, Ints, blocks, summed
+from reconstruction.arrays import Floats, Ints, blocks, in_parallel, summed
 from reconstruction.errors import FluostreamError
 from reconstruction.model import Model
 from reconstruction.online.spectrum import Spectrum
@@ -16,7 +16,7 @@ _STEPS = 300
 
 def solve_nonnegative(model: Model, spectrum: Spectrum, alpha: float) -> tuple[Floats, Floats]:
     """The concentration on the support, and the data that it predicts."""
-    basis, weights = model.reduced.synthesis_basis, model.norm_weights
+    basis, weights = model.reduced.synthesis_basis.T, model.norm_weights
     pieces = blocks(len(basis), 2**19 // basis.shape[1])
     # y = lift @ z
     lift = (
@@ -27,7 +27,7 @@ def solve_nonnegative(model: Model, spectrum: Spectrum, alpha: float) -> tuple[F
 
     def image(z: Floats) -> Floats:
         y = lift @ z
-        return np.concatenate([basis[rows] @ y for rows in pieces])
+        return np.concatenate(list(in_parallel(lambda rows: basis[rows] @ y, pieces)))
 
     def gram(nodes: Ints) -> Floats:
         total = np.zeros((basis.shape[1],) * 2)

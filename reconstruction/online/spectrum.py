@@ -80,9 +80,8 @@ class Analyser:
         if self._euclidean:
             total, freedom = tally.energy.sum(), float(form.pairs - len(data))
         elif form.analysis is None:
-            modes = self._rules.source_modes, self._rules.detector_modes
-            total = np.vdot(tally.matrix, tally.matrix)
-            freedom = float(np.prod([np.vdot(q, q) for q in modes]) - form.noise_shape.sum())
+            total = np.square(tally.matrix).sum()
+            freedom = self._noise_in_matrix - float(form.noise_shape.sum())
         else:
             total, freedom = 0.0, 0.0
         outside = max(float(total - data @ data), 0.0)
@@ -132,6 +131,12 @@ class Analyser:
         left = left[:, keep]
         noise = np.maximum(np.vecdot(left.T @ gram, left.T), 1e-12 * np.diag(gram).max())
         return _Form(roots[keep], noise, pairs, left.T, right[keep].T)
+
+    @cached_property
+    def _noise_in_matrix(self) -> float:
+        """The mean of ‖M_KK‖² for unit white noise."""
+        modes = self._rules.source_modes, self._rules.detector_modes
+        return float(np.prod([np.vdot(q, q) for q in modes]))
 
     @cached_property
     def _primal(self) -> tuple[Floats, Floats]:
