@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -37,6 +38,13 @@ def _threads() -> tuple[ThreadPoolExecutor, Any]:
     return ThreadPoolExecutor(WORKERS, "blocks"), ThreadpoolController()
 
 
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """For code that keeps calling `in_parallel`, whose cores idle BLAS threads would spin on."""
+    with _threads()[1].limit(limits=1):
+        yield
+
+
 def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
     """`map` on all cores, in order. `work` must not call this again.
 
@@ -47,9 +55,8 @@ def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iter
     if len(items) == 1 or getattr(_this_thread, "in_background", False):
         yield from map(work, items)
         return
-    pool, controller = _threads()
-    with controller.limit(limits=1):
-        yield from pool.map(work, items)
+    with serial_blas():
+        yield from _threads()[0].map(work, items)
 
 
 def go_to_background() -> None:

@@ -1,5 +1,7 @@
 """Refuse a step that will not fit, before it starts."""
 
+import ctypes
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +18,9 @@ class Memory:
     limit: float = float("inf")
 
     def available(self) -> float:
+        # glibc keeps what threads have freed, which can be a tenth of a large build's memory.
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
         limit = self.limit
         with suppress(OSError, ValueError):
             limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))

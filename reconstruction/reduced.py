@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.arrays import Floats, blocks, for_each
+from reconstruction.arrays import Floats, Ints, blocks, for_each, summed
 
 
 @dataclass(frozen=True)
@@ -46,23 +46,26 @@ class Reduced:
 
     def coordinates(self, matrix: Floats) -> Floats:
         """P_N M_KK."""
-        overlaps = np.vecdot(self.detector_terms @ matrix, self.source_terms)
-        return np.asarray(overlaps @ self.mixing)
+
+        def share(terms: slice) -> Floats:
+            overlaps = np.vecdot(self.detector_terms[terms] @ matrix, self.source_terms[terms])
+            return np.asarray(overlaps @ self.mixing[terms])
+
+        return summed(share, blocks(len(self.mixing), max(2**25 // matrix.size, 256)))
 
     def expand(self, coordinates: Floats) -> Floats:
         """P_Nᵀ: the K × K matrix with these coordinates."""
         return self.detector_terms.T @ ((self.mixing @ coordinates)[:, None] * self.source_terms)
 
-    def synthesise(self, coefficients: Floats) -> Floats:
-        """The concentration on the support."""
+    def synthesise(self, coefficients: Floats, support: Ints, nodes: int) -> Floats:
+        """The concentration on that many nodes, zero outside the support."""
         # Scaling keeps readings in any unit within the range of float32.
         scale = float(np.abs(coefficients).max()) or 1.0
         single = (coefficients / scale).astype(np.float32)
-        values = np.empty(self.synthesis_basis.shape[1])
+        values = np.zeros(nodes)
 
-        def multiply(nodes: slice) -> None:
-            part = single @ self.synthesis_basis[:, nodes]
-            np.multiply(part, scale, out=values[nodes], dtype=float)
+        def multiply(part: slice) -> None:
+            values[support[part]] = (single @ self.synthesis_basis[:, part]) * np.float64(scale)
 
-        for_each(multiply, blocks(len(values), 2**23 // self.rank))
+        for_each(multiply, blocks(len(support), 2**23 // self.rank))
         return values

@@ -84,7 +84,7 @@ def verify_model(path: str | PathLike[str], *, progress: Progress = silent) -> V
 
     # Each weak mode counts as much as each strong one in these two identities.
     probe = rng.standard_normal(reduced.rank)
-    image = reduced.synthesise(probe) * np.sqrt(model.norm_weights)
+    image = probe.astype(np.float32) @ reduced.synthesis_basis * np.sqrt(model.norm_weights)
     echoes = (
         reduced.coordinates(reduced.expand(probe)) - probe,
         (reduced.coordinates(forward(image)[kept]) - reduced.singular_values * probe)

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, triu
 
 from reconstruction.arrays import Floats, Ints, blocks
 
-_LEAF_NODES = 24
+_LEAF_NODES = 10
 _BATCH_ROWS = 4096
 
 

@@ -47,8 +47,8 @@ class OptodeFields:
 
         def solve(columns: slice) -> None:
             loads = self._loads @ mixtures[:, columns]
-            fields[:, columns] = self._factor.solve(
-                loads, self._touched, self._nodes, down=self._reach
+            self._factor.solve(
+                loads, self._touched, self._nodes, self._reach, out=fields[:, columns]
             )
 
         for_each(solve, self._shares(mixtures.shape[1]))
@@ -58,10 +58,9 @@ class OptodeFields:
         """Uᵀ diag(scale) densities: what the optodes read of light made at the nodes."""
 
         def solve(columns: slice) -> Floats:
-            loads = (
-                densities[:, columns] if scale is None else scale[:, None] * densities[:, columns]
+            at_optodes = self._factor.solve(
+                densities[:, columns], self._nodes, self._touched, up=self._reach, scale=scale
             )
-            at_optodes = self._factor.solve(loads, self._nodes, self._touched, up=self._reach)
             return np.asarray(self._loads.T @ at_optodes)
 
         return np.hstack(list(in_parallel(solve, self._shares(densities.shape[1]))))

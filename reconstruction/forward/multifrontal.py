@@ -8,9 +8,10 @@ one of the two sweeps of each solve also skips most of the mesh.
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from reconstruction.arrays import Floats, Ints
+from reconstruction.arrays import Floats, Ints, blocks
 from reconstruction.forward.dissection import Batch, Dissection, Level
 
+_ROWS = 4096
 # For each batch, which of its fronts a sweep visits.
 Reach = list[Ints | slice]
 
@@ -84,15 +85,20 @@ class Factor:
         wanted: Ints,
         down: Reach | None = None,
         up: Reach | None = None,
+        *,
+        scale: Floats | None = None,
+        out: Floats | None = None,
     ) -> Floats:
         """The solutions at the nodes `wanted`, for columns of `loads` on the nodes `at`.
 
-        `down` and `up` are `reach(at)` and `reach(wanted)`, where those save work.
+        `down` and `up` are `reach(at)` and `reach(wanted)`, where those save work. Each load is
+        multiplied by its `scale`. That and `out` spare the caller copies as large as the mesh.
         """
         everything: Reach = [slice(None)] * len(self._steps)
         columns = loads.shape[1]
         x = np.zeros((self._count + 1, columns))
-        x[self._place[at]] = loads
+        for rows in blocks(len(at), _ROWS):
+            x[self._place[at[rows]]] = loads[rows] * (1 if scale is None else scale[rows, None])
         for (batch, step), fronts in zip(self._steps, down or everything, strict=True):
             nodes, own = batch.nodes[fronts], batch.own
             if nodes[:, own:].size:
@@ -105,4 +111,7 @@ class Factor:
             nodes = batch.nodes[fronts]
             if len(nodes):
                 x[nodes[:, : batch.own]] = step[fronts] @ x.take(nodes, axis=0)
-        return x.take(self._place[wanted], axis=0)
+        out = np.empty((len(wanted), columns)) if out is None else out
+        for rows in blocks(len(wanted), _ROWS):
+            out[rows] = x.take(self._place[wanted[rows]], axis=0)
+        return out

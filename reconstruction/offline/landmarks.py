@@ -7,7 +7,7 @@ nodes. It works on a sample of the nodes; a pass over all of them then measures 
 import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtri
 
-from reconstruction.arrays import Floats, Ints, blocks, for_each, squared_rows
+from reconstruction.arrays import Floats, Ints, blocks, for_each, serial_blas, squared_rows
 from reconstruction.memory import Memory
 from reconstruction.offline.modes import LOOSER, Modes
 from reconstruction.offline.selection import Selection, Terms, node_energies, survey
@@ -57,6 +57,7 @@ class Landmarks:
         whitening = dtrtri(self._triangle, lower=1)[0] if len(self._nodes) else None
         return Terms(self._modes.v[self._nodes], self._modes.u[self._nodes], whitening)
 
+    @serial_blas()
     def _extend(self, pool: Ints, worth: Floats, goal: float, most: int) -> tuple[Floats, Floats]:
         """Pivot among `pool`, each node of which stands for `worth` nodes.
 

@@ -78,11 +78,11 @@ def linear_image(
     given = not isinstance(method.alpha, str)
     alpha = regularisation.choose_alpha(spectrum, method, noise)
     fitted = regularisation.filter_factors(spectrum.values, alpha, method.filter) * spectrum.data
-    values = model.reduced.synthesise(spectrum.rotated(fitted / spectrum.values))
+    coefficients, nodes = spectrum.rotated(fitted / spectrum.values), len(model.scene.mesh.points)
     rule, residual = "given" if given else str(method.alpha), _residual(spectrum, fitted)
     fit = Fit(alpha, rule, method.filter, False, noise, residual, spectrum.pairs)
     return Result(
-        _on_mesh(model, values),
+        model.reduced.synthesise(coefficients, model.support, nodes),
         None,
         fit,
         _warnings(model, spectrum, fit, tally, scan),
@@ -96,11 +96,12 @@ def linear_image(
 
 def constrained(model: Model, linear: Result, spectrum: Spectrum) -> Result:
     """The non-negative image at the α of the linear one."""
-    values, fitted = solve_nonnegative(model, spectrum, linear.fit.alpha)
+    concentration = np.zeros_like(linear.concentration)
+    concentration[model.support], fitted = solve_nonnegative(model, spectrum, linear.fit.alpha)
     fit = replace(linear.fit, nonnegative=True, residual=_residual(spectrum, fitted))
     return replace(
         linear,
-        concentration=_on_mesh(model, values),
+        concentration=concentration,
         linear_concentration=linear.concentration,
         fit=fit,
         warnings=_warnings(model, spectrum, fit, linear.tally, linear.scan),
@@ -115,12 +116,6 @@ def without_image(model: Model, tally: Tally, scan: ScanInfo, reason: str) -> Re
     return Result(
         blank, None, fit, (reason,), scan, tally, model.scene, signature, model.certificate
     )
-
-
-def _on_mesh(model: Model, values: Floats) -> Floats:
-    concentration = np.zeros(len(model.scene.mesh.points))
-    concentration[model.support] = values
-    return concentration
 
 
 def _residual(spectrum: Spectrum, fitted: Floats) -> float:
