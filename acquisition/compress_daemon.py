@@ -122,7 +122,7 @@ class Reporter:
             "status": scan.info.status,
             "frames": scan.frames,
             "sources": len(tally.seen),
-            "seconds_left": scan.seconds_left,
+            "seconds_left": scan.seconds_left(self.last),
             "raw_bytes": scan.raw_bytes,
             "held_bytes": tally.nbytes,
             "signal": [

@@ -103,10 +103,11 @@ class Compressor:
         return not self._trouble
 
     def _preview(self, scan: OpenScan, now: float) -> None:
-        grown = scan.info.status == "running" and scan.last_frame > self._previewed
-        if grown and self.outbox.wants_previews(now):
-            self._previewed = now
-            self.outbox.preview(self._encode(Kind.PREVIEW, scan, seconds_left=scan.seconds_left))
+        # After a burst the scan seems about to end, so a pause is offered once more.
+        fresh = scan.last_frame > self._previewed - _PREVIEW_SECONDS
+        if fresh and scan.info.status == "running" and self.outbox.wants_previews(now):
+            self._previewed, left = now, scan.seconds_left(now)
+            self.outbox.preview(self._encode(Kind.PREVIEW, scan, seconds_left=left))
 
     def _frame(self, peer: bytes | None, frame: Frame, now: float) -> None:
         signature = self.signature

@@ -65,9 +65,8 @@ class OpenScan:
         self.heard = self.last_frame = now
         self._first = self._first or (now, self.frames)
 
-    @property
-    def seconds_left(self) -> float | None:
+    def seconds_left(self, now: float) -> float | None:
         if self._first is None or self.frames == self._first[1]:
             return None
-        pace = (self.last_frame - self._first[0]) / (self.frames - self._first[1])
+        pace = (now - self._first[0]) / (self.frames - self._first[1])
         return pace * (len(self.taken) - self.frames)

@@ -77,6 +77,7 @@ class Reconstructor:
                 )
         elif checksum not in self._in_hand:
             self._finals += 1
+            self._preview_seconds *= 0.8  # or one slow preview would end them for good
             self._in_hand.add(checksum)
             times = [message.get(name, float, received) for name in ("finished", "sent")]
             self._run(self._images, self._show_image, scan, tally, checksum, [*times, received])

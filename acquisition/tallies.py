@@ -13,6 +13,7 @@ from reconstruction.result import ScanInfo
 from reconstruction.signature import Signature
 
 _LAST_SECOND = 253402300799  # of the year 9999
+_METADATA_DEPTH = 32
 
 
 def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
@@ -61,9 +62,18 @@ def scan_of(message: Control, now: float) -> ScanInfo:
         raise Malformed(f"a label may have at most {wire.MAX_LABEL} characters")
     if not 0 <= started <= _LAST_SECOND:
         raise Malformed("'started' must be in seconds since 1970")
-    return ScanInfo(
-        message.scan.hex(), label, started, "running", message.get("metadata", dict, {})
-    )
+    metadata = message.get("metadata", dict, {})
+    if not _shallow(metadata, _METADATA_DEPTH):
+        raise Malformed(f"the metadata may be nested at most {_METADATA_DEPTH} deep")
+    return ScanInfo(message.scan.hex(), label, started, "running", metadata)
+
+
+def _shallow(value: Any, depth: int) -> bool:
+    """What only just gets through the JSON reader could overflow the stack of a later writer."""
+    if not isinstance(value, dict | list):
+        return True
+    items = value.values() if isinstance(value, dict) else value
+    return depth > 0 and all(_shallow(item, depth - 1) for item in items)
 
 
 def signature_of(message: Control) -> Signature:

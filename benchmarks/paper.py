@@ -42,7 +42,7 @@ PAPER = {
 
 
 def discretisation_error(level):
-    """Against a mesh two levels finer, for the concentrations and optodes of this one."""
+    """Against a mesh two levels finer, with this one's optodes and c projected onto this one."""
     config = disc(level, published=True, scan={"refinement": 2})
     coarse = make_problem(config)
     basis = OrthonormalBasis(coarse.sources.gram).times(np.eye(len(coarse.sources)))
@@ -55,10 +55,10 @@ def discretisation_error(level):
         hats = vstack([hats, (hats[parents[:, 0]] + hats[parents[:, 1]]) / 2], format="csr")
 
     def squared(x):
-        data = own(x) - finer(finer.root * (hats @ (x / own.root)))
-        return own.adjoint(data) - (finer.root * finer.adjoint(data)) @ hats / own.root
+        data = own((finer.root * x) @ hats / own.root) - finer(x)
+        return finer.root * (hats @ (own.adjoint(data) / own.root)) - finer.adjoint(data)
 
-    operator = LinearOperator((len(own.root),) * 2, squared, dtype=float)
+    operator = LinearOperator((len(finer.root),) * 2, squared, dtype=float)
     return np.sqrt(eigsh(operator, 1, ncv=8, tol=1e-2, return_eigenvectors=False)[0])
 
 

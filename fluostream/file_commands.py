@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fluostream import options, terminal
-from reconstruction.errors import FluostreamError, percent
+from reconstruction.errors import FluostreamError, percent, point_text
 
 
 def build(
@@ -96,13 +96,13 @@ def solve(
     if kind_of(data) == "result":
         result = solver.redo(load_result(data))
     else:
-        scan = read_scan_for(solver.model.compression.signature, data, excitation)
+        scan = read_scan_for(solver.model.compression, data, excitation)
         about = ScanInfo(label=scan.label, metadata=scan.metadata)
         result = solver.solve(scan.readings, scan.excitation, scan=about)
     save_result(result, output)
-    fit, peak = result.fit, ", ".join(f"{x:.4g}" for x in result.peak)
+    fit, peak = result.fit, point_text(result.peak)
     terminal.tell(
-        f"Wrote {output}: peak {result.concentration.max():.3g} at ({peak}), alpha {fit.alpha:.3g} "
+        f"Wrote {output}: peak {result.concentration.max():.3g} at {peak}, alpha {fit.alpha:.3g} "
         f"({fit.alpha_rule}), residual {percent(fit.residual)}, from {fit.pairs:,} "
         f"{'Born ratios' if result.tally.normalised else 'readings'}."
     )

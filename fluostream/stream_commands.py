@@ -61,7 +61,7 @@ def replay(
     from simulator import streaming
 
     compression = load_compression(model)
-    scan = read_scan_for(compression.signature, data, excitation)
+    scan = read_scan_for(compression, data, excitation)
     streaming.replay(scan, compression, Remote(host, port, server_key, key), timeout, rate or 0)
 
 

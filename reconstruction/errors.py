@@ -23,3 +23,12 @@ def printable(text: str) -> str:
 
 def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def point_text(point: Iterable[float]) -> str:
+    return f"({', '.join(map(length_text, point))})"
+
+
+def length_text(length: float) -> str:
+    """Without the round-off that sines and cosines leave where there should be zero."""
+    return f"{round(length, 12) + 0.0:.4g}"

@@ -13,7 +13,7 @@ from rich.live import Live
 from acquisition.dashboard.board import Board, Health
 from acquisition.dashboard.messages import CompressorStatus, Event, Image, SavedScan
 from acquisition.events import scan_name
-from reconstruction.errors import percent
+from reconstruction.errors import percent, point_text
 
 Mode = Literal["screen", "plain", "json"]
 _TYPES = {
@@ -69,10 +69,9 @@ class _LogLines:
             case Health() if item.state != "busy":
                 return f"{item.process.capitalize()}: {item.state}."
             case Image() if not item.preview:
-                peak = ", ".join(f"{x:.3g}" for x in item.peak)
                 return (
                     f"Scan {scan_name(item.label, item.scan)}: peak {item.maximum:.3g} at "
-                    f"({peak}), alpha {item.alpha or 0:.3g}, "
+                    f"{point_text(item.peak)}, alpha {item.alpha or 0:.3g}, "
                     f"residual {percent(item.residual or 0)}."
                 )
             case CompressorStatus(scan=scan) if scan and scan.status == "running":

@@ -2,11 +2,11 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from reconstruction.errors import printable
 
-Words = Annotated[str, AfterValidator(printable)]
+Words = Annotated[str, BeforeValidator(lambda value: printable(str(value)))]
 Moment = Annotated[float, Field(ge=0, lt=1e11)]
 
 

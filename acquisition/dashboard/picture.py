@@ -12,6 +12,7 @@ from rich.text import Text
 
 from acquisition.dashboard.board import Picture
 from reconstruction.arrays import Floats, Ints
+from reconstruction.errors import length_text, point_text
 
 _LEVELS = 64
 _COLOURS = [
@@ -90,9 +91,11 @@ def _cell(upper: int, lower: int, colour: bool) -> Segment:
 def _caption(picture: Picture, axes: str) -> str:
     peak = dict(zip("xyz", picture.image.peak, strict=False))
     directions = f"{axes[0]}→ {axes[1]}↑"
-    if fixed := [f"{axis}={value:.3g}" for axis, value in peak.items() if axis not in axes]:
+    if fixed := [
+        f"{axis}={length_text(value)}" for axis, value in peak.items() if axis not in axes
+    ]:
         return f"{directions} {fixed[0]}"
-    return f"{directions}  peak at ({peak['x']:.3g}, {peak['y']:.3g})"
+    return f"{directions}  peak at {point_text(peak.values())}"
 
 
 def _legend(top: float, cell: float, unit: str, width: int, colour: bool) -> Text:

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from reconstruction.arrays import Floats
-from reconstruction.errors import percent, printable
+from reconstruction.errors import length_text, percent, printable
 from reconstruction.geometry.sampling import Grid, GridSampler
 from reconstruction.model import Scene
 from reconstruction.reduced import Certificate
@@ -41,7 +41,11 @@ def image_png(result: Result, truth: Floats | None) -> bytes:
             pixels = sampler(values) if normal is None else sampler(values).squeeze(normal)
             extent = (*whole.extent(across), *whole.extent(up))
             shown = axes.imshow(pixels.T, "inferno", scale, origin="lower", extent=extent)
-            place = "" if normal is None else f", {'xyz'[normal]} = {peak[normal]:.3g} {scene.unit}"
+            place = (
+                ""
+                if normal is None
+                else f", {'xyz'[normal]} = {length_text(peak[normal])} {scene.unit}"
+            )
             axes.set(title=name + place, xlabel="xyz"[across] + unit, ylabel="xyz"[up] + unit)
             _draw_optodes(axes, scene, across, up)
         label = "fluorescence yield (1/mm)" if scene.unit else "concentration"

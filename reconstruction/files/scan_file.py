@@ -17,6 +17,7 @@ from reconstruction.files.hdf5 import read_file, write_file
 from reconstruction.files.tables import read_npy, read_pairs
 from reconstruction.files.text import Table, read_table, require_file
 from reconstruction.model import check_shape, checked_matrix
+from reconstruction.online.compression import Compression
 from reconstruction.signature import Signature
 
 
@@ -64,11 +65,11 @@ def read_scan(path: str | PathLike[str], shape: tuple[int, int]) -> Scan:
     return scan
 
 
-def read_scan_for(model: Signature, path: Path, excitation: Path | None) -> Scan:
+def read_scan_for(model: Compression, path: Path, excitation: Path | None) -> Scan:
     """A scan that suits the model, with its excitation readings perhaps from a second file."""
-    shape = model.detectors, model.sources
+    shape = model.signature.detectors, model.signature.sources
     scan = read_scan(path, shape)
-    if scan.signature and (differences := scan.signature.differences(model)):
+    if scan.signature and (differences := scan.signature.differences(model.signature)):
         # No error: data from another mesh or other optics are how a model is put to the test.
         warnings.warn(
             f"{path} was recorded with another configuration: {'; '.join(differences)}.",
@@ -76,6 +77,11 @@ def read_scan_for(model: Signature, path: Path, excitation: Path | None) -> Scan
         )
     if excitation is None:
         return scan
+    if not model.born:
+        raise FluostreamError(
+            f"This model has no use for {excitation}: the Born ratio needs point optodes and "
+            "[readings] born = true."
+        )
     light = read_scan(excitation, shape)
     return replace(
         scan, excitation=light.readings if light.excitation is None else light.excitation

@@ -24,7 +24,7 @@ def read_optodes(path: Path, dimension: int) -> OptodeTable:
     table = read_table(path).filled()
     columns = [c for axis in "xyz" if (c := table.column(axis)) is not None]
     if len(columns) < 2:
-        columns = list(range(table.width))
+        columns = table.numeric_columns
     if not dimension <= len(columns) <= 3:
         raise FluostreamError(
             f"{path} has {len(columns)} columns of coordinates, but the mesh is {dimension}D. "
@@ -81,11 +81,7 @@ def read_npy(path: Path) -> Floats:
 
 def read_values(path: Path, counts: dict[int, str]) -> Floats:
     """One row or column of numbers. `counts` maps each allowed length to what it counts."""
-    if path.suffix.lower() == ".npy":
-        values = read_npy(path)
-    else:
-        table = read_table(path).filled()
-        values = table.numbers(range(table.width))
+    values = read_npy(path) if path.suffix.lower() == ".npy" else _read_list(path)
     if values.size not in counts or values.size not in values.shape:
         wanted = " or ".join(f"per {name} ({count})" for count, name in counts.items())
         raise FluostreamError(
@@ -94,6 +90,22 @@ def read_values(path: Path, counts: dict[int, str]) -> Floats:
     if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise FluostreamError(f"{path} must hold finite real numbers only.")
     return values.astype(float).ravel()
+
+
+def _read_list(path: Path) -> Floats:
+    """A table's numbers, without a first column that only numbers the rows."""
+    table = read_table(path).filled()
+    columns = table.numeric_columns
+    if len(columns) != 2 or len(table.rows) == 1:
+        return table.numbers(columns)
+    numbered = (np.diff(table.numbers(columns[:1])[:, 0]) == 1).all()
+    # A single column with decimal commas looks like two columns of whole numbers.
+    headed = table.titles and len(table.titles[-1]) > 1
+    if table.delimiter == "," and not headed and not any("." in "".join(r) for r in table.rows):
+        if numbered:
+            raise table.error(0, "is the comma a decimal mark? Use a point, or head both columns.")
+        return read_table(path, ";").filled().numbers([0])
+    return table.numbers(columns[1:] if numbered else columns)
 
 
 def _refuse_repeats(table: Table, keys: Ints, what: str) -> None:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from reconstruction.errors import FluostreamError
 
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+−]?(inf(inity)?|[.,]?\d[\d.,]*(e[-+−]?\d+)?)", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#+|#[^\s#]{2,12}[!?]|#NV|Err:\d+")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -76,6 +77,13 @@ class Table:
     def width(self) -> int:
         """The number of columns up to the last that holds anything."""
         return max(_width(row) for row in self.rows)
+
+    @property
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold a number in any row."""
+        return [
+            c for c in range(self.width) if any(c < len(r) and _is_number(r[c]) for r in self.rows)
+        ]
 
     def column(self, *names: str) -> int | None:
         """The column headed by one of `names`, a unit in brackets or after `_` aside."""
@@ -153,22 +161,27 @@ class Table:
             ) from None
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, delimiters: str = ";\t|, ") -> Table:
     """Read numbers separated by commas, semicolons, tabs, bars or spaces."""
     text = read_text(path).split("\n")
     numbered = [(n, line) for n, line in enumerate(text, start=1) if line.strip(" \xa0")]
     sample = [line for _, line in numbered[-40:]]
-    delimiter = max(";\t|, ", key=lambda mark: _fit(sample, mark))
-    rows = [_split(line, delimiter) for _, line in numbered]
-    widths = Counter(len(row) for row in rows[-200:] if _is_data(row))
-    if not widths:
+    # Rows of data are mostly numbers, unless the file has columns of names and notes.
+    for share in (0.5, 0.0):
+        delimiter = max(delimiters, key=partial(_fit, sample, share))
+        rows = [_split(line, delimiter) for _, line in numbered]
+        if widths := Counter(len(row) for row in rows[-200:] if _is_data(row, share)):
+            break
+    else:
         raise FluostreamError(f"{path} holds no rows of numbers.")
     usual = widths.most_common(1)[0][0]
     # A title may hold a number too, as in "Scan;12", but then it starts with a word and is short.
     first = next(
         i
         for i, row in enumerate(rows)
-        if _is_data(row) and (_width(row) >= usual - 1 or _is_number(row[0]) or not row[0])
+        if _is_data(row, share)
+        and not (i and _is_units(row))
+        and (_width(row) >= usual - 1 or _is_number(row[0]) or not row[0])
     )
     while first and not any(rows[first - 1]):
         first -= 1
@@ -187,26 +200,35 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _fit(lines: list[str], delimiter: str) -> int:
+def _fit(lines: list[str], share: float, delimiter: str) -> int:
     """How many lines the delimiter cuts into several cells that are all numbers, labels aside."""
     rows = [_split(line, delimiter) for line in lines]
     return sum(
-        len(row) > 1 and _is_data(row) and not any(re.search(r"\d[\s;|]+[-\d]", c) for c in row[1:])
+        len(row) > 1
+        and _is_data(row, share)
+        and not any(re.search(r"\d[\s;|]+[-\d]", c) for c in row[1:])
         for row in rows
     )
 
 
 def _is_number(cell: str) -> bool:
-    return cell.lower() in _EMPTY - {""} or _NUMBER.fullmatch(cell) is not None
+    """Whether the cell stands where a number would, readable or not."""
+    broken = len(cell) > 2 and _SPREADSHEET_ERROR.fullmatch(cell)
+    return cell.lower() in _EMPTY - {""} or bool(_NUMBER.fullmatch(cell) or broken)
 
 
 def _is_comment(row: list[str]) -> bool:
     return bool(row) and row[0].startswith(("#", "%")) and not _is_number(row[0])
 
 
-def _is_data(row: list[str]) -> bool:
+def _is_units(row: list[str]) -> bool:
+    """A dash is a missing reading, but also stands for "no unit" under a heading."""
+    return "-" in row and not any(_is_number(cell) for cell in row if cell != "-")
+
+
+def _is_data(row: list[str], share: float) -> bool:
     cells = [cell for cell in row[:50] if cell] or [cell for cell in row if cell]
-    return not _is_comment(row) and 2 * sum(map(_is_number, cells)) > len(cells)
+    return not _is_comment(row) and sum(map(_is_number, cells)) > share * len(cells)
 
 
 def _width(row: list[str]) -> int:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from reconstruction.arrays import Bools, Floats, Ints
 from reconstruction.config import OptodeConfig
-from reconstruction.errors import FluostreamError
+from reconstruction.errors import FluostreamError, point_text
 from reconstruction.forward import assembly
 from reconstruction.forward.layouts import lay_out, vector
 from reconstruction.forward.optics import Medium
@@ -77,8 +77,9 @@ def point_optodes(
     if shift.max() > limit:
         worst = int(shift.argmax())
         raise FluostreamError(
-            f"{name[:-1].capitalize()} {worst} (from 0){origin_text} at {_text(given[worst])} is "
-            f"{shift[worst]:.3g} from the surface, beyond max_shift = {limit:.3g}. "
+            f"{name[:-1].capitalize()} {worst} (from 0){origin_text} at "
+            f"{point_text(given[worst])} is {shift[worst]:.3g} from the surface, beyond "
+            f"max_shift = {limit:.3g}. "
             f'{_units(surface, given)} For optodes inside the tissue set placement = "as-given".'
         )
     if len(given) > 1 and 0 < np.ptp(given, axis=0).max() < 0.002 * mesh.diagonal:
@@ -116,7 +117,7 @@ def _spots(
     if len(lost := np.flatnonzero(power.sum(axis=1) < 0.5)):
         raise FluostreamError(
             f"{name[:-1].capitalize()} {lost[0]} (from 0) leaves the mesh again when it is moved "
-            f"inside, to {_text(centres[lost[0]])}. The mesh must be in mm and the optics in "
+            f"inside, to {point_text(centres[lost[0]])}. The mesh must be in mm and the optics in "
             f"1/mm; or set {name}.depth."
         )
     owners = np.repeat(np.arange(len(centres)), len(weights))
@@ -134,14 +135,10 @@ def _at_facets(values: Floats, surface: Surface, facets: Ints) -> Floats:
 def _units(surface: Surface, positions: Floats) -> str:
     low, high = surface.mesh.bounds
     return (
-        f"The mesh spans {_text(low)} to {_text(high)} and the optodes "
-        f"{_text(positions.min(axis=0))} to {_text(positions.max(axis=0))}: "
+        f"The mesh spans {point_text(low)} to {point_text(high)} and the optodes "
+        f"{point_text(positions.min(axis=0))} to {point_text(positions.max(axis=0))}: "
         "are they in the same unit (mm, cm, m)?"
     )
-
-
-def _text(point: Floats) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in point)})"
 
 
 def _report(message: str) -> None:

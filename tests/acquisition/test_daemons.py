@@ -2,7 +2,6 @@
 
 import signal
 import socket
-import time
 
 import numpy as np
 import pytest
@@ -180,7 +179,6 @@ def test_the_preview_is_the_solution_so_far_and_gives_way(fibres, pipeline):
         for source in range(16):
             if source == 8:
                 preview = next(image for image in images if image["frames"] == 8)
-            time.sleep(0.1 * (source < 8))
             publisher.send(source, readings[:, source])
     half = fibres.dense.tikhonov(
         fibres.model, np.where(np.arange(16) < 8, readings, np.nan), fibres.alpha

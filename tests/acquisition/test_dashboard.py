@@ -17,7 +17,7 @@ from reconstruction import Solver
 from reconstruction.result import ScanInfo
 from tests.acquisition.bench import Bench, frames, new_id
 
-LABEL = "[red]\x1b[2J鼠"
+LABEL = "[red]\x1b[2J鼠\udcff"
 
 
 def board_of(case):

@@ -1,5 +1,6 @@
 """The protocol without sockets."""
 
+import json
 import sqlite3
 import struct
 import zlib
@@ -171,6 +172,8 @@ def test_limits_are_refused_at_once(fibres, monkeypatch):
     answers = [bench.ask(Kind.START, new_id()) for _ in range(compressor.MAX_OPEN_SCANS + 1)]
     assert [answer.kind for answer in answers[-2:]] == [Kind.ACK, Kind.REFUSE]
     assert "at most 200" in bench.ask(Kind.START, new_id(), label="x" * 201).fields["reason"]
+    deep = {"a": json.loads("[" * 40 + "]" * 40)}
+    assert "nested" in bench.ask(Kind.START, new_id(), metadata=deep).fields["reason"]
     monkeypatch.setattr(compressor, "MAX_WAITING_SCANS", 1)
     bench = Bench(fibres.model)
     bench.send(*frames(fibres.scan.readings, new_id()))

@@ -12,7 +12,7 @@ from reconstruction import (
     read_scan,
     save_result,
 )
-from reconstruction.files.tables import read_links, read_optodes
+from reconstruction.files.tables import read_links, read_optodes, read_values
 from tests.cases import DISC
 
 MATRIX = np.array([[1.5, 2e-7, 3.25], [4.0, np.nan, -6.5], [np.nan] * 3, [7.0, 8.5, 1234.5]])
@@ -53,6 +53,7 @@ def test_every_format_gives_the_same_matrix(tmp_path):
         ("1,2\n3,4\n5,6\n", (2, 3), "Transpose"),
         (CSV.replace("8.5", "8.5x"), (4, 3), "line 4: '8.5x' in column 2 is not a number"),
         (CSV.replace("4,,-6.5", "4,5"), (4, 3), "line 2: this row has 2 cells"),
+        (CSV.replace("1.5", "#DIV/0!"), (4, 3), "line 1: '#DIV/0!' in column 1 is not a number"),
         ("", (4, 3), "no rows of numbers"),
     ],
 )
@@ -67,6 +68,15 @@ def test_optodes_are_read_by_their_headings(tmp_path):
         "Fibres\r\nName;Y (mm);X (mm)\r\nA;2,5;1\r\n\r\nB;4;-3,5\r\n".encode("utf-16")
     )
     assert read_optodes(tmp_path / "o.csv", 2).positions.tolist() == [[1, 2.5], [-3.5, 4]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["0.5 1.5 4", "dark\n-\n0,5\n1,5\n4", "1,0.5\n2,1.5\n3,4", "v;note\n0,5;a\n1,5;b\n4;c"],
+)
+def test_values_are_found_beside_names_and_row_numbers(tmp_path, content):
+    (tmp_path / "dark.csv").write_text(content)
+    assert read_values(tmp_path / "dark.csv", {3: "detector"}).tolist() == [0.5, 1.5, 4]
 
 
 def test_links_that_count_from_zero_are_explained(tmp_path):
