@@ -249,7 +249,8 @@ class Compressor:
         elif peer and key in self.scans:
             self._send(peer, _ack(self.scans[key], poll, closed=False))
         elif peer:
-            self._send(peer, self._ledger.read("closed", key) or b"")
+            last = wire.decode_control(self._ledger.read("closed", key) or b"")
+            self._send(peer, wire.encode(Kind.ACK, last.fields | {"poll": poll}))
 
     def _encode(self, kind: Kind, scan: OpenScan, **extra: object) -> bytes:
         self._batch.fold()

@@ -22,7 +22,7 @@ def printable(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+    return f"{share:.0%}" if share >= 0.1 else f"{round(100 * share, 4):.2g}%"
 
 
 def point_text(point: Iterable[float]) -> str:
