@@ -79,7 +79,9 @@ class Compressor:
     def tick(self, now: float) -> None:
         """Whatever time alone makes due."""
         for scan in list(self.scans.values()):
-            if scan.info.status == "running" and now - scan.heard > self._stall_seconds:
+            # A scanner may go on polling although its instrument hangs.
+            silence = now - (scan.last_frame if scan.frames else scan.heard)
+            if scan.info.status == "running" and silence > self._stall_seconds:
                 self._report(scan, "stalled", now)
         if self.latest and now - self._previewed > _PREVIEW_SECONDS:
             self._preview(self.latest, now)

@@ -81,7 +81,7 @@ def compress(
             min=0.1,
             callback=options.finite,
             metavar="S",
-            help="Report a scan as stalled after this many seconds of silence.",
+            help="Report a scan as stalled after this many seconds without a frame.",
         ),
     ] = defaults.STALL_SECONDS,
     bind: options.Bind = defaults.LOOPBACK,

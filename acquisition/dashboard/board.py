@@ -78,7 +78,7 @@ class Board:
         if compressor != "running":
             return "unknown"
         if (math.inf if status.scanner_silence is None else status.scanner_silence) < 1:
-            return "sending"
+            return "sending" if status.frames_per_second else "connected"
         if status.scan and status.scan.status in ("running", "stalled"):
             return "silent"
         return "idle" if status.scan else "not seen"

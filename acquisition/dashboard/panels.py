@@ -10,7 +10,10 @@ from acquisition.dashboard.messages import RunningScan, Summary
 from acquisition.events import scan_name
 from reconstruction.errors import percent
 
-_WELL, _RESTING = ("running", "busy", "sending", "complete"), ("idle", "stopped", "not seen")
+_WELL, _RESTING = (
+    ("running", "busy", "sending", "connected", "complete"),
+    ("idle", "stopped", "not seen"),
+)
 _BARS = " ▁▂▃▄▅▆▇█"
 _LABEL = 8
 

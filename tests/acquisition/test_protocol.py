@@ -102,6 +102,7 @@ def test_a_dropped_frame_is_reported_and_stalls_nothing(fibres):
     first, *others = frames(readings, scan)
     bench.send(*others)
     assert not bench.collect(4)
+    bench.ask(Kind.START, scan)
     assert_exact(fibres, bench.collect(2)[scan], readings * (np.arange(16) > 0), "stalled")
     bench.send(first)
     assert_exact(fibres, bench.collect()[scan], readings)

@@ -5,56 +5,30 @@ import pytest
 from scipy.sparse.linalg import splu
 
 from benchmarks.pipeline import Pipeline
-from reconstruction import Solver, build_model, read_scan
+from benchmarks.third_party import BACKGROUND, mouse, mouse_config, slab
+from reconstruction import build_model, read_scan
 from reconstruction.forward.problem import make_problem
 from tests.cases import config
 from tests.dense import distance
-from tests.reconstruction.test_meshes import write
 
 pytestmark = pytest.mark.filterwarnings("ignore:Moved")
 
 
-def mouse(folder, **sections):
-    return config("", mesh={"file": str(folder / "mouse-head/Mouse_head_mesh.node")}, **sections)
+def test_the_slab_matches_redbird(third_party):
+    error, millimetres = slab(third_party)
+    assert error < 1e-3
+    assert millimetres < 3
 
 
-def test_the_slab_matches_redbird(third_party, tmp_path):
-    slab = np.load(third_party / "slab/redbird.npz")
-    settings = config(
-        'optics.excitation = { mua = 0.01, musp = 1.0, boundary = "haskell" }',
-        mesh=write(tmp_path / "slab.vtu", slab["points"], slab["cells"]),
-        **{
-            s: {"positions": slab[s].tolist(), "placement": "as-given"}
-            for s in ("sources", "detectors")
-        },
-    )
-    model = build_model(settings)
-    assert pytest.approx(slab["excitation"], rel=1e-3) == model.compression.excitation.T
-    target = np.average(slab["points"], axis=0, weights=slab["concentration"])
-    assert np.linalg.norm(Solver(model).solve(slab["emission"]).peak - target) < 3
-
-
-@pytest.mark.parametrize(
-    ("optics", "least"),
-    [
-        ({}, 0.87),
-        ({"optics": {"excitation": {"mua": 0.01, "musp": 1.0, "refractive_index": 1.33}}}, 0.95),
-    ],
-    ids=["the set's two tissues", "its background tissue throughout"],
-)
-def test_the_mouse_heads_excitation_follows_the_measurement(third_party, optics, least):
-    modelled = build_model(mouse(third_party, **optics)).compression.excitation.T
-    measured = read_scan(third_party / "mouse-head/Mouse_head_data.paa", (8, 8)).excitation
-    known = np.isfinite(measured)
-    assert known.sum() == 56
-    assert np.corrcoef(np.log(modelled[known]), np.log(measured[known]))[0, 1] > least
+def test_the_mouse_heads_excitation_follows_the_measurement(third_party):
+    assert mouse(third_party, optics=BACKGROUND)[0] > 0.95
+    # The set's own second tissue fits the measurement less well, in redbirdpy too.
+    assert mouse(third_party)[0] > 0.87
 
 
 @pytest.mark.parametrize("pair_weights", ["uniform", "born"])
 def test_the_mouse_head_streams_to_the_dense_solution(third_party, tmp_path, pair_weights):
-    settings = mouse(
-        third_party, readings={"pair_weights": pair_weights}, reduction={"relative_tolerance": 1e-5}
-    )
+    settings = mouse_config(third_party, pair_weights)
     model, data = (
         build_model(settings, tmp_path / "m.hdf5"),
         third_party / "mouse-head/Mouse_head_data.paa",
