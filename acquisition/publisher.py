@@ -2,7 +2,6 @@
 
 import logging
 import operator
-import select
 import threading
 import time
 import uuid
@@ -54,6 +53,8 @@ class Publisher:
             raise FluostreamError("A scanner needs at least one source and one detector.")
         if window_bytes < wire.frame_size(detectors):
             raise FluostreamError(f"The window needs {wire.frame_size(detectors)} bytes or more.")
+        if key and not server_key:
+            raise FluostreamError("A key alone encrypts nothing. Give the server's key too.")
         self._identity = signature_fields(signature) if signature else {}
         self._identity |= {"sources": self._sources, "detectors": self._detectors}
         self._window, self.timeout, self._place = Window(window_bytes), timeout, f"{host}:{port}"
@@ -228,15 +229,16 @@ class Publisher:
                 _log.warning("Waiting for the compressor at %s. %s", self._place, window.obstacle)
 
     def _exchange(self) -> None:
-        now = time.monotonic()
         for _, message in pending(self._socket):
-            self._window.receive(message, now)
+            self._window.receive(message)
             self._changed.notify_all()
-        self._window.transmit(now, self._send)
+        self._window.transmit(time.monotonic(), self._send)
 
     def _serve(self, descriptor: int) -> None:
+        poller = zmq.Poller()
+        poller.register(descriptor, zmq.POLLIN)
         while True:
-            select.select([descriptor], [], [], 0.01)
+            poller.poll(10)
             with self._lock:
                 if self._closed:
                     return

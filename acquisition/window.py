@@ -43,7 +43,6 @@ class Window:
         self.scans: deque[Outgoing] = deque()
         self.failure = self.obstacle = ""
         self.progress = 0  # counts the answers that confirmed something
-        self.answered = -math.inf
         self._poll, self._poll_due, self._unpolled = 0, -math.inf, 0
 
     def begin(self, start: dict[str, Any]) -> Outgoing:
@@ -89,10 +88,9 @@ class Window:
             self._poll, self._poll_due, self._unpolled = self._poll + 1, now + POLL_SECONDS, 0
             self.transmit(now, send)
 
-    def receive(self, data: bytes, now: float) -> None:
+    def receive(self, data: bytes) -> None:
         try:
             message = wire.decode_control(data)
-            self.answered = now
             if not self.scans or message.fields.get("scan") not in (
                 None,
                 self.scans[0].start["scan"],

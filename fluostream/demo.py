@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def demo(
-    config: options.DemoConfig = "disc",
+    config: options.Config = "disc",
     scans: options.Scans = None,
     out: Annotated[
         Path, Option("--out", "-o", metavar="DIR", help="The folder for results and the model.")

@@ -20,8 +20,7 @@ def finite(value: float | None) -> float | None:
 
 
 _CONFIG_HELP = "A TOML file, or a bundled one: disc, disc-published, cylinder or slab."
-Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP, show_default=False)]
-DemoConfig = Annotated[str, Argument(metavar="[CONFIG]", help=_CONFIG_HELP)]
+Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP)]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file from `fluostream build`.")]
 Excitation = Annotated[
     Path | None, Option(help="A file of the same pairs' excitation readings, for the Born ratio.")

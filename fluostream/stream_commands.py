@@ -8,6 +8,7 @@ from typer import Argument, Option
 from acquisition import defaults
 from fluostream import options, terminal
 from fluostream.file_commands import refuse_to_replace
+from reconstruction.errors import FluostreamError
 
 
 def simulate(
@@ -94,6 +95,8 @@ def compress(
     from acquisition.compress_daemon import run_compressor
     from acquisition.network import Listening
 
+    if key and not allow:
+        raise FluostreamError("--key alone encrypts nothing. Give --allow too.")
     where = Listening(bind, port, key, allow, insecure)
     state = state or Path(f"{model}.state-{port}")
     run_compressor(model, where, state, stop, batch=batch, stall_seconds=stall)
@@ -121,6 +124,8 @@ def reconstruct(
     from acquisition.network import Listening, Remote
     from acquisition.reconstruct_daemon import run_reconstructor
 
+    if key and not (allow or server_key):
+        raise FluostreamError("--key alone encrypts nothing. Give --server-key or --allow too.")
     places = Remote(host, port, server_key, key), Listening(bind, port, key, allow, insecure)
     run_reconstructor(model, method, out, *places, stop, previews=preview)
 

@@ -69,7 +69,7 @@ class Board:
                 self.health[process] = state
                 self.news.append(Health(process=process, state=state))
                 if state == "no answer":
-                    text = f"The {process} does not answer. Start it again; it resumes its work."
+                    text = f"The {process} does not answer. If it died, restart it to resume."
                     self._add(Event(time=time.time(), level="warning", text=text))
 
     @staticmethod

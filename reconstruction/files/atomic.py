@@ -15,6 +15,8 @@ def check_writable(path: Path) -> None:
     """Make the folder of `path`, and fail now if the file could not be written later."""
     if path.is_dir():
         raise FluostreamError(f"{path} is a folder. Name a file to write.")
+    if path.parent.is_file():
+        raise FluostreamError(f"{path.parent} is a file, where a folder is needed. Name another.")
     with _explained(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()

@@ -30,6 +30,8 @@ class Method:
         for name, value in (("alpha", self.alpha), ("noise", self.noise)):
             if not isinstance(value, str | None) and not 0 < value < math.inf:
                 raise FluostreamError(f"{name} must be a positive number, not {value:g}.")
+        if self.noise and self.noise > 1e100:
+            raise FluostreamError(f"A noise of {self.noise:g} is beyond any reading. Lower it.")
         if self.filter not in FILTERS:
             raise FluostreamError(
                 f"There is no filter '{self.filter}'. {suggestion(self.filter, FILTERS)}"

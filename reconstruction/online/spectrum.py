@@ -68,6 +68,7 @@ class Analyser:
         self._model, self._rules = model, model.compression
         self._euclidean = model.source_duals is None and model.detector_duals is None
         self._forms: dict[bytes, _Form] = {}
+        self._detector_products: dict[bool, tuple[Bools, Floats]] = {}
 
     def __call__(self, tally: Tally) -> Spectrum:
         pattern = self._pattern(tally)
@@ -164,8 +165,14 @@ class Analyser:
         if holes is not None and holes.sum() > counted.sum():
             return self._pair_sum(counted, sources, other)
         # Whole rows and columns cost one Hadamard product; only the holes go pair by pair.
-        (a, b), (c, d), mixing = self._primal, other, self._model.reduced.mixing
-        inner = (a[detectors].T @ c[detectors]) * (b[sources].T @ d[sources])
+        # From one preview to the next only the sources change.
+        symmetric, mixing = other is self._primal, self._model.reduced.mixing
+        known = self._detector_products.get(symmetric)
+        if known is None or not np.array_equal(known[0], detectors):
+            known = detectors, _product(self._primal[0], other[0], detectors)
+            self._detector_products[symmetric] = known
+        inner = _product(self._primal[1], other[1], sources)
+        inner *= known[1]
         gram = mixing.T @ inner @ mixing
         return gram if holes is None else gram - self._pair_sum(holes, sources, other)
 
@@ -185,3 +192,9 @@ class Analyser:
 
         zero = np.zeros((mixing.shape[1],) * 2)
         return zero + summed(summand, blocks(len(rows), 1024))
+
+
+def _product(first: Floats, second: Floats, rows: Bools | Ints) -> Floats:
+    """firstᵀ second over these rows. NumPy halves the work if it sees one array twice."""
+    part = first[rows]
+    return part.T @ (part if second is first else second[rows])

@@ -4,6 +4,7 @@ import json
 import sqlite3
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from acquisition import compressor, wire
 from acquisition.checkpoint import Checkpoint
 from acquisition.window import Window
 from acquisition.wire import Kind
-from reconstruction import FluostreamError
+from reconstruction import FluostreamError, Method, Solver
 from tests.acquisition.bench import Bench, frames, new_id
 from tests.dense import distance
 
@@ -69,7 +70,7 @@ def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
                 bench.restart()
         answers, bench.answers[:] = bench.answers[:], []
         for answer in faulty(answers, "answers"):
-            window.receive(answer, bench.now)
+            window.receive(answer)
         bench.collect(0.06, faulty)
         assert not window.failure
         if not window.scans and not len(bench.compressor.outbox):
@@ -118,6 +119,17 @@ def test_a_scan_without_frames_leaves_an_unfinished_one_alone(fibres):
     bench.send(*frames(readings, scan)[8:])
     assert list(bench.collect()) == [scan]
     assert_exact(fibres, bench.stored[scan], readings)
+
+
+def test_a_preview_holds_the_dense_solution_of_the_sources_so_far(fibres):
+    bench, solver = Bench(fibres.model), Solver(fibres.model, Method(alpha=fibres.alpha))
+    bench.collect()
+    bench.send(*frames(fibres.scan.readings, new_id())[::2])
+    bench.collect(0.3)
+    preview = solver.redo(replace(solver.solve(fibres.scan.readings), tally=bench.previews[-1]))
+    half = np.where(np.arange(16) % 2, np.nan, fibres.scan.readings)
+    expected = fibres.dense.tikhonov(fibres.model, half, fibres.alpha)
+    assert distance(preview.concentration, expected) < 1e-3
 
 
 def test_only_what_is_on_disk_is_acknowledged(fibres, tmp_path):

@@ -96,6 +96,7 @@ def test_replay_gives_what_solve_gives(fibres, pipeline, run, tmp_path):
         ("solve MODEL a.npy -o r.h5 --alpha gvc", "Did you mean 'gcv'"),
         ("solve MODEL a.npy -o r.h5 --alpha -1", "positive number"),
         ("compress MODEL --port PORT", "is in use"),
+        ("compress missing.h5 --key a.key_secret", "encrypts nothing"),
         ("demo --port PORT", "is in use"),
         ("compress missing.h5 --bind 0.0.0.0", "Give --key and --allow"),
     ],
