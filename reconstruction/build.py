@@ -37,16 +37,18 @@ def build_model(
         check_writable(Path(path))
     progress("Meshing", None)
     problem = make_problem(config)
-    model = _reduce_problem(problem, config, progress)
+    rules = _reading_rules(problem, config)
+    model = _reduce_problem(problem, rules, config, progress)
     if path is not None:
         progress("Writing the model", None)
-        save_model(model, Path(path), problem_contents(problem), _origin(problem, config))
+        save_model(model, Path(path), problem_contents(problem), _origin(problem, rules, config))
     return model
 
 
 def is_current(config: Config, path: Path) -> bool:
     """Whether `path` holds the model of this configuration and of the files that it names."""
-    origin = _origin(make_problem(config), config)
+    problem = make_problem(config)
+    origin = _origin(problem, _reading_rules(problem, config), config)
     try:
         with read_file(path, "model") as file:
             return all(file[name] == value for name, value in origin.items())
@@ -54,24 +56,25 @@ def is_current(config: Config, path: Path) -> bool:
         return False
 
 
-def _origin(problem: Problem, config: Config) -> dict[str, str]:
+def _origin(problem: Problem, rules: dict[str, Any], config: Config) -> dict[str, str]:
     settings = config.model_dump_json(exclude={"phantom", "noise", "scan"}, exclude_defaults=True)
-    signature, rules = problem.signature, _reading_rules(problem, config)
+    signature = problem.signature
     parts = signature.mesh, signature.optics, signature.optodes, _identity(rules, problem.support)
     return {"configuration": settings, "inputs": "".join(parts)}
 
 
-def _reduce_problem(problem: Problem, config: Config, progress: Progress) -> Model:
+def _reduce_problem(
+    problem: Problem, rules: dict[str, Any], config: Config, progress: Progress
+) -> Model:
     memory, rng = memory_of(config), np.random.default_rng(config.reduction.seed)
     optodes, support = (problem.sources, problem.detectors), np.flatnonzero(problem.support)
     mass = problem.mesh.lumped_mass[support]
-    rules = _reading_rules(problem, config)
-    factors = fields.factorise(problem, memory, progress)
+    factors, excitation = fields.factorise(problem, memory, progress), None
     if rules["born"] or rules["born_weights"]:
         progress("Modelling the excitation light", None)
         size = 16 * len(problem.sources) * len(problem.detectors)
         memory.require(size, "the excitation of every pair", "Set [readings] born = false.")
-        rules["excitation"] = np.ascontiguousarray(fields.direct_light(factors[0], *optodes).T)
+        excitation = np.ascontiguousarray(fields.direct_light(factors[0], *optodes).T)
 
     progress("Finding source and detector modes", 0.0)
     bases = [fields.OrthonormalBasis(side.gram) for side in optodes]
@@ -99,7 +102,7 @@ def _reduce_problem(problem: Problem, config: Config, progress: Progress) -> Mod
         return None if gram is None else gram @ vectors
 
     return Model(
-        Compression(signature, source_modes, detector_modes, **rules),
+        Compression(signature, source_modes, detector_modes, excitation=excitation, **rules),
         reduced,
         certificate,
         Scene(problem.mesh, problem.sources.positions, problem.detectors.positions, problem.unit),
@@ -111,7 +114,7 @@ def _reduce_problem(problem: Problem, config: Config, progress: Progress) -> Mod
 
 
 def _reading_rules(problem: Problem, config: Config) -> dict[str, Any]:
-    """The fields of `Compression` that do not depend on the modes."""
+    """The fields of `Compression` that need no solve."""
     section, links = config.readings, linked_pairs(config, problem)
     if section.pair_weights == "born" and not problem.has_point_optodes:
         raise FluostreamError('pair_weights = "born" needs point optodes, not kind = "boundary".')
@@ -124,13 +127,11 @@ def _reading_rules(problem: Problem, config: Config) -> dict[str, Any]:
         "born": section.born and problem.has_point_optodes,
         "born_weights": section.pair_weights == "born",
         "links": None if links is None else np.ascontiguousarray(links.T),
-        "excitation": None,
     }
 
 
 def _identity(rules: dict[str, Any], *arrays: Floats | Bools) -> str:
     """A fingerprint of the reading rules and the arrays."""
-    # The excitation table follows from the mesh, optics and optodes, which have their own.
-    given = [value for key, value in rules.items() if key != "excitation" and value is not None]
+    given = [value for value in rules.values() if value is not None]
     finite = [np.nan_to_num(np.atleast_1d(value), posinf=0) for value in given]
     return digest(*arrays, *finite)

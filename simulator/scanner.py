@@ -40,7 +40,8 @@ class SimulatedScanner:
         self._darks = [dark_offsets(dark, detectors) for dark in darks]
 
         self._problem = problem = refine_problem(problem, config)
-        if self._phantom and not self._density(0).any():
+        density = self._density(0)
+        if self._phantom and not density.any():
             raise FluostreamError(
                 "The phantom covers no node of the mesh. Check its centres and radii."
             )
@@ -51,7 +52,7 @@ class SimulatedScanner:
         self._full_scales = [0.0, 0.0]
         if config.noise.read or config.noise.photons:
             pilot = np.arange(sources)[:, None] == np.linspace(0, sources - 1, 16).round()
-            self._full_scales = [float(x.max()) for x in self._light(1.0 * pilot, self._density(0))]
+            self._full_scales = [float(x.max()) for x in self._light(1.0 * pilot, density)]
 
     def truth(self, scan: int = 0) -> Floats:
         """The concentration during that scan, on the nodes of the model's mesh."""
