@@ -18,7 +18,6 @@ from acquisition.network import Listening, Network, Port, offer, pending
 from reconstruction.errors import FluostreamError
 from reconstruction.files.model_file import load_compression
 
-STATUS_SECONDS = 0.2
 _QUEUE_BYTES = 16 << 20
 _SIGNAL_BINS = 160
 
@@ -66,7 +65,7 @@ def run_compressor(
                     for peer, message in pending(socket, 32):
                         receive(peer, message, time.monotonic())
                 compressor.tick(now := time.monotonic())
-                if now - reporter.last >= STATUS_SECONDS:
+                if now - reporter.last >= wire.STATUS_SECONDS:
                     offer(status, reporter.message(now, "running"))
             # A scanner that gets no answers never sends again what is in these queues.
             for socket in inputs[1:]:

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_limits
 
 from acquisition import wire
 from acquisition.archive import Archive
-from acquisition.compress_daemon import STATUS_SECONDS
 from acquisition.network import Listening, Network, Port, Remote, Socket, offer, pending
 from acquisition.reconstructor import Reconstructor
 from acquisition.tallies import signature_fields, size_limit
@@ -126,7 +125,7 @@ class _Loop:
         self._mail.deliver()
         if self._reconstructor.crash:
             raise self._reconstructor.crash
-        if now - self._reported >= STATUS_SECONDS:
+        if now - self._reported >= wire.STATUS_SECONDS:
             self._reported = now
             offer(self._link, self._hello)
             attached = "busy" if self._reconstructor.busy else "running"

@@ -19,6 +19,7 @@ ENCODINGS: dict[int, np.dtype[Any]] = {1: np.dtype("<f8"), 2: np.dtype("<f4"), 3
 MAX_CONTROL_BYTES = 1 << 16
 MAX_BUNDLE_BYTES = 1 << 18
 MAX_LABEL = 200
+STATUS_SECONDS = 0.2
 
 _PREFIX = struct.Struct("<4sHBB")
 _FRAME = struct.Struct("<4sHBB16sIIII")

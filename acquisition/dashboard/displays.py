@@ -12,6 +12,7 @@ from rich.live import Live
 
 from acquisition.dashboard.board import Board, Health
 from acquisition.dashboard.messages import CompressorStatus, Event, Image, SavedScan
+from acquisition.dashboard.panels import clock
 from acquisition.events import scan_name
 from reconstruction.errors import percent, point_text
 
@@ -60,7 +61,7 @@ class _LogLines:
     def __call__(self, item: BaseModel) -> str:
         moment = item.time if isinstance(item, Event) else time.time()
         text = self._text(item)
-        return text and time.strftime("%H:%M:%S ", time.localtime(moment)) + text
+        return text and clock(moment) + text
 
     def _text(self, item: BaseModel) -> str:
         match item:

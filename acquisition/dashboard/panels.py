@@ -85,14 +85,14 @@ def recent(board: Board) -> list[Text]:
         took = f"{1e3 * sum(saved.latency.values()):5.1f} ms {_residual(saved):>6}"
         state = (f" {saved.status} " * (saved.status != "complete") or " ", "yellow")
         name = saved.label or saved.scan[:8]
-        lines.append(Text.assemble((_clock(saved.time), "dim"), took, state, name))
+        lines.append(Text.assemble((clock(saved.time), "dim"), took, state, name))
     return lines
 
 
 def events(board: Board) -> list[Text]:
     """Newest first."""
     return [
-        Text.assemble((_clock(event.time), "dim"), (event.text, "yellow" * (event.level != "info")))
+        Text.assemble((clock(event.time), "dim"), (event.text, "yellow" * (event.level != "info")))
         for event in reversed(board.events)
     ]
 
@@ -146,5 +146,5 @@ def _residual(image: Summary) -> str:
     return "none" if image.residual is None else percent(image.residual)
 
 
-def _clock(moment: float) -> str:
+def clock(moment: float) -> str:
     return time.strftime("%H:%M:%S ", time.localtime(moment))
