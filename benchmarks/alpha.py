@@ -1,11 +1,9 @@
 """Each rule for α against the best α, and what non-negativity gains and costs."""
 
-import time
-
 import numpy as np
 
 from benchmarks.alpha_cases import GEOMETRIES, cases
-from benchmarks.report import table
+from benchmarks.report import table, timed
 from reconstruction import Method, Solver
 from reconstruction.online.method import RULES
 
@@ -35,9 +33,8 @@ def constraint(model, readings, truth):
     solver, found = Solver(model), []
     result = solver.solve(readings)
     for solver.method in (Method(), Method(nonnegative=True)):
-        start = time.perf_counter()
-        image = solver.redo(result)
-        found.append([time.perf_counter() - start, error(image, truth)])
+        seconds, image = timed(solver.redo, result)
+        found.append([seconds, error(image, truth)])
     return found[1][0], *np.divide(found[1], found[0])
 
 

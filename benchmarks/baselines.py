@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, splu
 
+from benchmarks.report import timed
 from reconstruction.arrays import blocks
 from reconstruction.forward.fields import OptodeFields, factorise
 from reconstruction.forward.problem import make_problem
@@ -113,9 +114,4 @@ def cg_seconds(tensor, data, alpha, image, within=0.01):
 def evaluation_seconds(nodes, optodes, rows=20_000):
     """One T(c): the product VᵀU on a slab of rows, scaled to all. The best of three."""
     u, v = np.random.default_rng(0).random((2, rows := min(rows, nodes), optodes))
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        v.T @ u
-        times.append(time.perf_counter() - start)
-    return min(times) * nodes / rows
+    return min(timed(np.matmul, v.T, u)[0] for _ in range(3)) * nodes / rows

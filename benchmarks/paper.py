@@ -66,10 +66,8 @@ def measure(level, iterative):
     config = disc(level, published=True)
     seconds, model = timed(build_model, config)
     printed_seconds, printed = timed(baselines.as_printed, config)
-    readings, solver = (
-        SimulatedScanner(config).record().readings,
-        Solver(model, Method(alpha=ALPHA)),
-    )
+    scanner, solver = SimulatedScanner(config), Solver(model, Method(alpha=ALPHA))
+    readings = scanner.record().readings
     result = solver.solve(readings)
     found = {
         "nodes": len(result.concentration),
@@ -88,7 +86,7 @@ def measure(level, iterative):
         "s, online": median_seconds(lambda: solver.solve(readings)),
     }
     if level <= iterative:
-        truth = printed.full.root * SimulatedScanner(config).truth()
+        truth = printed.full.root * scanner.truth()
         for name, tensor in (("T", printed.full), ("T_KK", printed.truncated)):
             svd = timed(baselines.svd_rank, tensor, DELTA, model.reduced.rank + 10)
             found[f"s, SVD of {name}"], found[f"rank by SVD of {name}"] = svd
