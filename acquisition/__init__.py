@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from acquisition.publisher import Publisher
+    from acquisition.publisher.publisher import Publisher
 
 __all__ = ["Publisher"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `fluostream --help` can read the defaults cheaply.
     if name != "Publisher":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from acquisition.publisher import Publisher
+    from acquisition.publisher.publisher import Publisher
 
     return Publisher

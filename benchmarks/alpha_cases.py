@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from reconstruction import build_model
-from reconstruction.config import Config
+from reconstruction.setup.config import Config
 from simulator import SimulatedScanner
 
 TISSUE = {"excitation": {"mua": 0.01, "musp": 1.0}}

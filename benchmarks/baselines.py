@@ -8,10 +8,10 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, splu
 
 from benchmarks.report import timed
-from reconstruction.arrays import blocks
+from reconstruction.core.arrays import blocks
+from reconstruction.core.memory import Memory
 from reconstruction.forward.fields import OptodeFields, factorise
-from reconstruction.forward.problem import make_problem
-from reconstruction.memory import Memory
+from reconstruction.setup.problem import make_problem
 
 
 @dataclass

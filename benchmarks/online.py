@@ -4,7 +4,7 @@ from benchmarks import baselines
 from benchmarks.problems import disc
 from benchmarks.report import median_seconds, table
 from reconstruction import Method, Solver, build_model
-from reconstruction.forward.problem import make_problem
+from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 
 ALPHA = 1e-8

@@ -12,7 +12,7 @@ from benchmarks.problems import disc
 from benchmarks.report import median_seconds, number, table, timed
 from reconstruction import Method, Solver, build_model
 from reconstruction.forward.fields import OrthonormalBasis
-from reconstruction.forward.problem import make_problem, refine_problem
+from reconstruction.setup.problem import make_problem, refine_problem
 from simulator import SimulatedScanner
 
 ALPHA, DELTA = 1e-8, 1e-5

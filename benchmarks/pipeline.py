@@ -9,8 +9,8 @@ from pathlib import Path
 
 import zmq
 
-from acquisition import wire
-from acquisition.network import Port, require_free
+from acquisition.protocol import wire
+from acquisition.protocol.network import Port, require_free
 from reconstruction import FluostreamError, load_result
 
 PROGRAM = [sys.executable, "-P", "-m", "fluostream"]

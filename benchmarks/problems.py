@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-from reconstruction.config import Config
+from reconstruction.setup.config import Config
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.report import table
 from reconstruction import Method, Solver, build_model, read_scan
-from reconstruction.config import Config
+from reconstruction.setup.config import Config
 
 BACKGROUND = {"excitation": {"mua": 0.01, "musp": 1.0, "refractive_index": 1.33}}
 

@@ -1,12 +1,14 @@
 """The `fluostream` program. Each command imports what it needs, so that help is quick."""
 
 import sys
+from importlib import import_module
+from pkgutil import iter_modules
 from typing import Annotated
 
 import typer
 
-from fluostream import demo, file_commands, stream_commands, terminal
-from reconstruction.errors import FluostreamError
+from fluostream import commands, terminal
+from reconstruction.core.errors import FluostreamError
 
 app = typer.Typer(
     add_completion=False,
@@ -15,21 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (
-    demo.demo,
-    file_commands.build,
-    file_commands.verify,
-    file_commands.info,
-    stream_commands.simulate,
-    stream_commands.replay,
-    stream_commands.compress,
-    stream_commands.reconstruct,
-    stream_commands.monitor,
-    file_commands.solve,
-    file_commands.export,
-    stream_commands.keys,
-):
-    app.command()(command)
+for module in iter_modules(commands.__path__):
+    app.command()(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
 
-from reconstruction.errors import FluostreamError, suggestion
+from reconstruction.core.errors import FluostreamError, suggestion
 
 if TYPE_CHECKING:
     from reconstruction.online.method import Method
@@ -40,6 +40,15 @@ Noise = Annotated[
 Nonnegative = Annotated[
     bool, Option("--nonnegative", help="Also find the best image with no negative value.")
 ]
+Prior = Annotated[
+    str | None,
+    Option(metavar="NAME", help="sparse for small targets, tv for large ones, or regions."),
+]
+Strength = Annotated[float | None, Option(help="The prior's strength; by default automatic.")]
+Blank = Annotated[
+    Path | None,
+    Option(metavar="DATA", help="A scan without the agent, or its result, to subtract."),
+]
 
 Port = Annotated[int, Option(min=1, max=65526, metavar="P", help="The first of ports P to P+9.")]
 Host = Annotated[str, Option(help="The compressor's host.")]
@@ -66,13 +75,27 @@ Timeout = Annotated[
 ]
 
 
-def method(alpha: str, filter_name: str, noise: float | None, nonnegative: bool) -> "Method":
+def method(
+    alpha: str,
+    filter_name: str,
+    noise: float | None,
+    nonnegative: bool,
+    prior: str | None = None,
+    strength: float | None = None,
+) -> "Method":
     from reconstruction.online.method import Method
 
     chosen: float | str = alpha.lower()
     with suppress(ValueError):
         chosen = float(alpha)
-    return Method(alpha=chosen, filter=filter_name.lower(), noise=noise, nonnegative=nonnegative)
+    return Method(
+        alpha=chosen,
+        filter=filter_name.lower(),
+        noise=noise,
+        nonnegative=nonnegative,
+        prior=prior and prior.lower(),
+        strength=strength,
+    )
 
 
 def config_path(name: str) -> Path:

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from threading import Event
 from typing import TextIO
 
-from reconstruction.errors import printable
-from reconstruction.progress import Progress
+from reconstruction.core.errors import printable
+from reconstruction.core.progress import Progress
 
 
 def set_up() -> None:

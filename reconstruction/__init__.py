@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from reconstruction.build import build_model
-    from reconstruction.errors import FluostreamError
+    from reconstruction.core.errors import FluostreamError
     from reconstruction.export.formats import export_result
-    from reconstruction.files.config_file import load_config
-    from reconstruction.files.model_file import load_model
-    from reconstruction.files.result_file import load_result, save_result
-    from reconstruction.files.scan_file import read_scan
-    from reconstruction.model import Model
+    from reconstruction.model.model import Model
+    from reconstruction.model.result import Result
     from reconstruction.online.method import Method
     from reconstruction.online.solver import Solver
-    from reconstruction.result import Result
+    from reconstruction.setup.config_file import load_config
+    from reconstruction.store.model_file import load_model
+    from reconstruction.store.result_file import load_result, save_result
+    from reconstruction.store.scan_file import read_scan
     from reconstruction.verify import verify_model
 
 __all__ = [
@@ -35,18 +35,18 @@ __all__ = [
 
 # Each name is imported on first use, so that the compressor and `--help` never load SciPy.
 _HOMES = {
-    "FluostreamError": "errors",
+    "FluostreamError": "core.errors",
     "Method": "online.method",
-    "Model": "model",
-    "Result": "result",
+    "Model": "model.model",
+    "Result": "model.result",
     "Solver": "online.solver",
     "build_model": "build",
     "export_result": "export.formats",
-    "load_config": "files.config_file",
-    "load_model": "files.model_file",
-    "load_result": "files.result_file",
-    "read_scan": "files.scan_file",
-    "save_result": "files.result_file",
+    "load_config": "setup.config_file",
+    "load_model": "store.model_file",
+    "load_result": "store.result_file",
+    "read_scan": "store.scan_file",
+    "save_result": "store.result_file",
     "verify_model": "verify",
 }
 

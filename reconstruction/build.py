@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from reconstruction.arrays import Bools, Floats, digest
-from reconstruction.config import Config
-from reconstruction.errors import FluostreamError
-from reconstruction.files.atomic import check_writable
-from reconstruction.files.config_file import load_config
-from reconstruction.files.hdf5 import read_file
-from reconstruction.files.model_file import save_model
-from reconstruction.files.problem_file import problem_contents
+from reconstruction.core.arrays import Bools, Floats, digest
+from reconstruction.core.atomic import check_writable
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.progress import Progress, silent
 from reconstruction.forward import fields
-from reconstruction.forward.pairs import dark_offsets, linked_pairs
-from reconstruction.forward.problem import Problem, make_problem, memory_of
-from reconstruction.model import Model, Scene
-from reconstruction.offline.modes import Sketch, find_modes
-from reconstruction.offline.reduction import Goal, reduce
-from reconstruction.online.compression import Compression
-from reconstruction.progress import Progress, silent
+from reconstruction.forward.problem import Problem
+from reconstruction.model.compression import Compression
+from reconstruction.model.model import Model
+from reconstruction.model.scene import Scene
+from reconstruction.reduce_problem import reduce_problem
+from reconstruction.setup.config import Config
+from reconstruction.setup.config_file import load_config
+from reconstruction.setup.pairs import dark_offsets, linked_pairs
+from reconstruction.setup.problem import make_problem, memory_of
+from reconstruction.store.hdf5 import read_file
+from reconstruction.store.model_file import save_model
+from reconstruction.store.problem_file import problem_contents
 
 
 def build_model(
@@ -66,7 +67,7 @@ def _origin(problem: Problem, rules: dict[str, Any], config: Config) -> dict[str
 def _reduce_problem(
     problem: Problem, rules: dict[str, Any], config: Config, progress: Progress
 ) -> Model:
-    memory, rng = memory_of(config), np.random.default_rng(config.reduction.seed)
+    memory = memory_of(config)
     optodes, support = (problem.sources, problem.detectors), np.flatnonzero(problem.support)
     mass = problem.mesh.lumped_mass[support]
     factors, excitation = fields.factorise(problem, memory, progress), None
@@ -76,25 +77,10 @@ def _reduce_problem(
         memory.require(size, "the excitation of every pair", "Set [readings] born = false.")
         excitation = np.ascontiguousarray(fields.direct_light(factors[0], *optodes).T)
 
-    progress("Finding source and detector modes", 0.0)
-    bases = [fields.OrthonormalBasis(side.gram) for side in optodes]
-    # The sketches own the factors from here, and let go of them as soon as they can.
-    u, v = (
-        Sketch(
-            fields.OrthonormalFields(fields.OptodeFields(factors.pop(0), side, support), basis),
-            len(support),
-            rng,
-            memory,
-        )
-        for side, basis in zip(optodes, bases, strict=True)
-    )
     default = "none" if all(side.gram is not None for side in optodes) else "sensitivity"
-    goal, weighted = Goal(config.reduction), (config.support.weighting or default) == "sensitivity"
-    modes = find_modes((u, v), mass, weighted, goal.for_norm, progress)
-    reduced, certificate = reduce(modes, goal, rng, memory, progress)
-
-    source_modes = np.ascontiguousarray(bases[0].times(modes.sources))
-    detector_modes = np.ascontiguousarray(bases[1].times(modes.detectors))
+    sensitivity = (config.support.weighting or default) == "sensitivity"
+    reduction = reduce_problem(problem, factors, config.reduction, sensitivity, memory, progress)
+    source_modes, detector_modes = reduction.source_modes, reduction.detector_modes
     signature = replace(problem.signature, model=_identity(rules, source_modes, detector_modes))
 
     def duals(side: int, vectors: Floats) -> Floats | None:
@@ -103,11 +89,18 @@ def _reduce_problem(
 
     return Model(
         Compression(signature, source_modes, detector_modes, excitation=excitation, **rules),
-        reduced,
-        certificate,
-        Scene(problem.mesh, problem.sources.positions, problem.detectors.positions, problem.unit),
+        reduction.reduced,
+        reduction.certificate,
+        Scene(
+            problem.mesh,
+            problem.sources.positions,
+            problem.detectors.positions,
+            problem.unit,
+            problem.regions,
+            problem.volume,
+        ),
         support,
-        mass * modes.penalty,
+        mass * reduction.penalty,
         duals(0, source_modes),
         duals(1, detector_modes),
     )

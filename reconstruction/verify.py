@@ -13,13 +13,14 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from reconstruction.arrays import Floats, Ints, blocks, in_parallel, summed
-from reconstruction.files.hdf5 import read_file
-from reconstruction.files.model_file import load_model
-from reconstruction.files.problem_file import read_problem
+from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress, silent
+from reconstruction.core.threads import in_parallel, summed
 from reconstruction.forward.optodes import Optodes
-from reconstruction.memory import Memory
-from reconstruction.progress import Progress, silent
+from reconstruction.store.hdf5 import read_file
+from reconstruction.store.model_file import load_model
+from reconstruction.store.problem_file import read_problem
 
 _PROBES = 32
 _EXACT_WORK = 1e10  # nodes × sources × detectors up to which every optode is solved for

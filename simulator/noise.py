@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from reconstruction.arrays import Floats
-from reconstruction.config import NoiseConfig
-from reconstruction.forward.problem import channel_mask
+from reconstruction.core.arrays import Floats
+from reconstruction.setup.problem import channel_mask
+from reconstruction.setup.simulation_config import NoiseConfig
 
 
 class Instrument:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reconstruction.arrays import Floats
-from reconstruction.config import Inclusion
-from reconstruction.forward.layouts import vector
+from reconstruction.core.arrays import Floats
 from reconstruction.forward.problem import Problem
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.result import Result
+from reconstruction.model.result import Result
+from reconstruction.setup.layouts import vector
+from reconstruction.setup.simulation_config import Inclusion
 
 # Offsets from the centre in half-widths of the mesh, and relative strengths.
 _DEFAULT = (((-0.45, 0.3, 0.2), 1.0), ((0.5, 0.2, 0.2), 0.8), ((0.0, -0.5, -0.2), 0.9))

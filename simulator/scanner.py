@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from reconstruction.arrays import Floats, blocks
-from reconstruction.config import Config, Inclusion
-from reconstruction.errors import FluostreamError
-from reconstruction.files.config_file import load_config
-from reconstruction.files.scan_file import Scan
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.fields import OptodeFields, factorise, unit_columns
-from reconstruction.forward.pairs import dark_offsets, linked_pairs
-from reconstruction.forward.problem import make_problem, memory_of, refine_problem
+from reconstruction.readers.readings import Scan
+from reconstruction.setup.config import Config
+from reconstruction.setup.config_file import load_config
+from reconstruction.setup.pairs import dark_offsets, linked_pairs
+from reconstruction.setup.problem import make_problem, memory_of, refine_problem
+from reconstruction.setup.simulation_config import Inclusion
 from simulator import phantom
 from simulator.noise import Instrument
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from acquisition import wire
-from acquisition.events import scan_name
-from acquisition.network import Remote
-from acquisition.publisher import Publisher
-from reconstruction.errors import printable
-from reconstruction.files.scan_file import Scan
-from reconstruction.online.compression import Compression
-from reconstruction.signature import Signature
+from acquisition.protocol import wire
+from acquisition.protocol.events import scan_name
+from acquisition.protocol.network import Remote
+from acquisition.publisher.publisher import Publisher
+from reconstruction.core.errors import printable
+from reconstruction.core.signature import Signature
+from reconstruction.model.compression import Compression
+from reconstruction.readers.readings import Scan
 from simulator.scanner import Frame, SimulatedScanner
 
 _DEFAULT_SCAN_SECONDS = 3.0

@@ -2,7 +2,7 @@
 
 import tomllib
 
-from reconstruction.config import Config
+from reconstruction.setup.config import Config
 
 DISC = """
 mesh = { shape = "disc", spacing = 0.125 }

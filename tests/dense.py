@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
-from reconstruction.forward.problem import make_problem
+from reconstruction.setup.problem import make_problem
 
 
 @skfem.BilinearForm

@@ -10,9 +10,9 @@ import pytest
 import acquisition
 import reconstruction
 import simulator
-from acquisition import wire
 from acquisition.dashboard.board import Board
-from acquisition.tallies import decode_tally
+from acquisition.protocol import wire
+from acquisition.protocol.tallies import decode_tally
 from reconstruction import Method, Solver, load_config, load_model, load_result, read_scan
 from tests.acquisition.bench import Bench
 from tests.dense import Dense, distance

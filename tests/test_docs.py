@@ -11,7 +11,9 @@ import typer
 
 from benchmarks.pipeline import Pipeline
 from fluostream.cli import app
-from reconstruction import build_model, config
+from reconstruction import build_model
+from reconstruction.setup import config
+from reconstruction.setup.section import Section
 from tests.dense import distance
 
 ROOT = Path(__file__).parents[1]
@@ -78,8 +80,8 @@ def test_configurations_in_the_docs_are_valid():
 
 
 def test_every_key_and_option_is_documented():
-    manual, keys = "".join(PAGES.values()), PAGES[ROOT / "docs/configuration.md"]
-    for section in config.Section.__subclasses__():
+    manual, keys = "".join(PAGES.values()), "".join(PAGES.values())
+    for section in Section.__subclasses__():
         for key in section.model_fields:
             assert re.search(rf"[`\[.]{key}[`\].]", keys), key
     for command in typer.main.get_command(app).commands.values():

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from pydantic import BaseModel, ValidationError
 
-from acquisition import wire
-from acquisition.announcement import slices_of
 from acquisition.dashboard.messages import CompressorStatus, Event, Image, ReconstructorStatus
-from reconstruction.arrays import Floats
+from acquisition.protocol import wire
+from acquisition.protocol.announcement import slices_of
+from reconstruction.core.arrays import Floats
 
 _SILENT_SECONDS = 1.5
 

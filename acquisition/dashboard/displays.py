@@ -13,8 +13,8 @@ from rich.live import Live
 from acquisition.dashboard.board import Board, Health
 from acquisition.dashboard.messages import CompressorStatus, Event, Image, SavedScan
 from acquisition.dashboard.panels import clock
-from acquisition.events import scan_name
-from reconstruction.errors import percent, point_text
+from acquisition.protocol.events import scan_name
+from reconstruction.core.errors import percent, point_text
 
 Mode = Literal["screen", "plain", "json"]
 _TYPES = {

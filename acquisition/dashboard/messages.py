@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field
 
-from reconstruction.errors import printable
+from reconstruction.core.errors import printable
 
 Words = Annotated[str, BeforeValidator(lambda value: printable(str(value)))]
 Moment = Annotated[float, Field(ge=0, lt=1e11)]

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import zmq
 
-from acquisition import wire
 from acquisition.dashboard.board import Board
 from acquisition.dashboard.displays import Mode, display
-from acquisition.network import Network, Port, Remote, pending
-from reconstruction.errors import FluostreamError
+from acquisition.protocol import wire
+from acquisition.protocol.network import Network, Port, Remote, pending
+from reconstruction.core.errors import FluostreamError
 
 _REFRESH_SECONDS = 0.15
 

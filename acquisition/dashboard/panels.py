@@ -7,8 +7,8 @@ from rich.text import Text
 
 from acquisition.dashboard.board import Board
 from acquisition.dashboard.messages import RunningScan, Summary
-from acquisition.events import scan_name
-from reconstruction.errors import percent
+from acquisition.protocol.events import scan_name
+from reconstruction.core.errors import percent
 
 _WELL, _RESTING = (
     ("running", "busy", "sending", "connected", "complete"),

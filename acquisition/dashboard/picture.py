@@ -11,8 +11,8 @@ from rich.style import Style
 from rich.text import Text
 
 from acquisition.dashboard.board import Picture
-from reconstruction.arrays import Floats, Ints
-from reconstruction.errors import length_text, point_text
+from reconstruction.core.arrays import Floats, Ints
+from reconstruction.core.errors import length_text, point_text
 
 _LEVELS = 64
 _COLOURS = [

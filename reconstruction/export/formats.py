@@ -7,13 +7,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from reconstruction.arrays import Floats
-from reconstruction.errors import FluostreamError
-from reconstruction.files.atomic import write_atomically
+from reconstruction.core.arrays import Floats
+from reconstruction.core.atomic import write_atomically
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.memory import Memory
 from reconstruction.geometry.sampling import Grid, GridSampler
-from reconstruction.memory import Memory
-from reconstruction.model import Model
-from reconstruction.result import Result
+from reconstruction.model.model import Model
+from reconstruction.model.result import Result
 
 
 def export_result(

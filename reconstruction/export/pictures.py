@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from reconstruction.arrays import Floats
-from reconstruction.errors import length_text, percent, printable
+from reconstruction.core.arrays import Floats
+from reconstruction.core.errors import length_text, percent, printable
 from reconstruction.geometry.sampling import Grid, GridSampler
-from reconstruction.model import Scene
-from reconstruction.reduced import Certificate
-from reconstruction.result import Result
+from reconstruction.model.reduced import Certificate
+from reconstruction.model.result import Result
+from reconstruction.model.scene import Scene
 
 _PIXELS = 320
 _OPTODE_STYLES = (("sources", "^", "tab:red"), ("detectors", "o", "tab:cyan"))

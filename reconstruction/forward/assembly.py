@@ -11,7 +11,8 @@ import skfem
 from scipy.sparse import coo_array, csr_array, diags_array
 from skfem.helpers import dot, grad
 
-from reconstruction.arrays import Floats, Ints, blocks, in_parallel
+from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.threads import in_parallel
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.surface import Surface
 

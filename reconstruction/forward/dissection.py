@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, triu
 
-from reconstruction.arrays import Floats, Ints, blocks
+from reconstruction.core.arrays import Floats, Ints, blocks
 
 _LEAF_NODES = 10
 _BATCH_ROWS = 4096

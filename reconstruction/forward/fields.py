@@ -6,13 +6,14 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 
-from reconstruction.arrays import WORKERS, Floats, Ints, blocks, for_each, in_parallel
+from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress, silent
+from reconstruction.core.threads import WORKERS, for_each, in_parallel
 from reconstruction.forward.dissection import Dissection
 from reconstruction.forward.multifrontal import Factor
 from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
-from reconstruction.memory import Memory
-from reconstruction.progress import Progress, silent
 
 
 def factorise(problem: Problem, memory: Memory, progress: Progress = silent) -> list[Factor]:

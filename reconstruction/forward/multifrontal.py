@@ -8,7 +8,7 @@ one of the two sweeps of each solve also skips most of the mesh.
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from reconstruction.arrays import Floats, Ints, blocks
+from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.forward.dissection import Batch, Dissection, Level
 
 _ROWS = 4096

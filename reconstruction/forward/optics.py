@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.arrays import Floats
+from reconstruction.core.arrays import Floats
 from reconstruction.geometry.mesh import refine_corner_values
 
 

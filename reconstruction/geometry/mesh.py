@@ -7,7 +7,7 @@ from math import factorial
 
 import numpy as np
 
-from reconstruction.arrays import Bools, Floats, Ints, blocks
+from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 
 # The children of a refined cell. "02" is the midpoint of the parent's corners 0 and 2.
 # The tetrahedra are in Bey's order, which keeps repeated refinement from degenerating.

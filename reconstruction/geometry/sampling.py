@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from reconstruction.arrays import Bools, Floats, Ints, blocks
+from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 from reconstruction.geometry import simplices
 from reconstruction.geometry.mesh import Mesh
 

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 from scipy.spatial import Delaunay
 
-from reconstruction.arrays import Floats, Ints
+from reconstruction.core.arrays import Floats, Ints
 from reconstruction.geometry.mesh import Mesh
 
 

@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import KDTree
 
-from reconstruction.arrays import Floats, Ints, squared_rows
+from reconstruction.core.arrays import Floats, Ints, squared_rows
 
 # A barycentric coordinate this far below zero still counts as inside.
 SLACK = 1e-9

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
-from reconstruction.arrays import Bools, Floats, Ints, blocks, squared_rows
+from reconstruction.core.arrays import Bools, Floats, Ints, blocks, squared_rows
 from reconstruction.geometry import simplices
 from reconstruction.geometry.mesh import Mesh
 

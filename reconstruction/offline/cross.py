@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from reconstruction.arrays import Floats, blocks, summed
-from reconstruction.memory import Memory
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import summed
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.selection import Selection, Terms, survey
-from reconstruction.progress import Progress
 
 
 class Cross:

@@ -7,11 +7,12 @@ nodes. It works on a sample of the nodes; a pass over all of them then measures 
 import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtri
 
-from reconstruction.arrays import Floats, Ints, blocks, for_each, serial_blas, squared_rows
-from reconstruction.memory import Memory
+from reconstruction.core.arrays import Floats, Ints, blocks, squared_rows
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import for_each, serial_blas
 from reconstruction.offline.modes import LOOSER, Modes
 from reconstruction.offline.selection import Selection, Terms, node_energies, survey
-from reconstruction.progress import Progress
 
 _SAMPLE = 20_000
 _NOISE = 16 * np.finfo(float).eps  # below this share, what is left of a node is round-off

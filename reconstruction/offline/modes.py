@@ -12,10 +12,11 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaincinv
 
-from reconstruction.arrays import Floats, blocks, for_each, squared_rows, summed
-from reconstruction.errors import FluostreamError
-from reconstruction.memory import Memory
-from reconstruction.progress import Progress
+from reconstruction.core.arrays import Floats, blocks, squared_rows
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import for_each, summed
 
 LOOSER = "Raise the tolerance, widen [support] margin or use a coarser mesh."
 _PROBES = 32

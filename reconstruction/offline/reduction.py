@@ -7,16 +7,17 @@ import warnings
 
 import numpy as np
 
-from reconstruction.arrays import Floats, blocks, for_each
-from reconstruction.config import FINEST_RELATIVE_TOLERANCE, ReductionConfig
-from reconstruction.errors import FluostreamError
-from reconstruction.memory import Memory
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import for_each
+from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.cross import Cross
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import LOOSER, Modes
 from reconstruction.offline.selection import Terms, node_energies
-from reconstruction.progress import Progress
-from reconstruction.reduced import Certificate, Reduced
+from reconstruction.setup.config import FINEST_RELATIVE_TOLERANCE, ReductionConfig
 
 _DEFAULT_RELATIVE_TOLERANCE = 1e-3
 # Shares of the squared tolerance. What they leave to the truncation decides the rank.

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.arrays import Floats, Ints, blocks, for_each, squared_rows
+from reconstruction.core.arrays import Floats, Ints, blocks, squared_rows
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import for_each
 from reconstruction.offline.modes import Modes
-from reconstruction.progress import Progress
 
 
 @dataclass(frozen=True)

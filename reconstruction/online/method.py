@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from reconstruction.errors import FluostreamError, suggestion
+from reconstruction.core.errors import FluostreamError, suggestion
 
 RULES = ("auto", "discrepancy", "gcv")
 FILTERS = ("tikhonov", "tsvd")
@@ -20,6 +20,12 @@ class Method:
     filter: str = "tikhonov"
     noise: float | None = None
     nonnegative: bool = False
+    prior: str | None = None
+    strength: float | None = None
+
+    @property
+    def linear(self) -> bool:
+        return not (self.nonnegative or self.prior)
 
     def __post_init__(self) -> None:
         if isinstance(self.alpha, str) and self.alpha not in RULES:

@@ -6,9 +6,10 @@ smooth, convex and piecewise quadratic. Newton's method with a line search finds
 
 import numpy as np
 
-from reconstruction.arrays import Floats, Ints, blocks, in_parallel, summed
-from reconstruction.errors import FluostreamError
-from reconstruction.model import Model
+from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.threads import in_parallel, summed
+from reconstruction.model.model import Model
 from reconstruction.online.spectrum import Spectrum
 
 _STEPS = 300

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.arrays import Floats
+from reconstruction.core.arrays import Floats
 from reconstruction.online.method import Method
 from reconstruction.online.spectrum import Spectrum
 

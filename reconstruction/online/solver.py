@@ -1,19 +1,20 @@
 """The online stage: from a tally, or from readings, to an image."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reconstruction.arrays import Floats, blocks
-from reconstruction.errors import FluostreamError
-from reconstruction.model import Model
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compression import as_float
+from reconstruction.model.model import Model
+from reconstruction.model.result import Fit, Result, ScanInfo
+from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
-from reconstruction.online.compression import Tally, as_float
 from reconstruction.online.method import Method
-from reconstruction.online.nonnegative import solve_nonnegative
+from reconstruction.online.refinement import Refiner
 from reconstruction.online.spectrum import Analyser, Spectrum
-from reconstruction.result import Fit, Result, ScanInfo
 
 _POOR_FIT = 0.15
 
@@ -24,6 +25,7 @@ class Solver:
     def __init__(self, model: Model, method: Method | None = None) -> None:
         self.model, self.method = model, method or Method()
         self._analyse = Analyser(model)
+        self._refine = Refiner(model, self.method)
 
     def solve(
         self,
@@ -64,10 +66,44 @@ class Solver:
             )
         return self._from_tally(result.tally, result.scan)
 
-    def _from_tally(self, tally: Tally, scan: ScanInfo) -> Result:
+    def draft(self, tally: Tally, scan: ScanInfo) -> "Draft":
+        """The linear image, whatever the method."""
         spectrum = self._analyse(tally)
-        result = linear_image(self.model, self.method, spectrum, tally, scan)
-        return constrained(self.model, result, spectrum) if self.method.nonnegative else result
+        return Draft(linear_image(self.model, self.method, spectrum, tally, scan), spectrum)
+
+    def finish(self, draft: "Draft") -> Result:
+        """The image that the method asks for. It may run beside `draft`, in one other thread."""
+        linear, spectrum = draft.result, draft.spectrum
+        if self.method.linear:
+            return linear
+        refined = self._refine(spectrum, linear.fit)
+        concentration = np.zeros_like(linear.concentration)
+        concentration[self.model.support] = refined.values
+        fit = replace(refined.fit, residual=_residual(spectrum, refined.predicted))
+        return replace(
+            linear,
+            concentration=concentration,
+            linear_concentration=linear.concentration,
+            fit=fit,
+            warnings=_warnings(self.model, spectrum, fit, linear.tally, linear.scan),
+        )
+
+    def anticipate(self, tally: Tally) -> None:
+        """Prepare for the end of a scan that is still running, in the thread of `draft`."""
+        whole = self.model.compression.empty_tally()
+        whole.seen[:], whole.energy[:], whole.lit[:] = True, 1, tally.lit
+        self._analyse(whole)
+
+    def _from_tally(self, tally: Tally, scan: ScanInfo) -> Result:
+        return self.finish(self.draft(tally, scan))
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The linear image, and what `Solver.finish` needs."""
+
+    result: Result
+    spectrum: Spectrum
 
 
 def linear_image(
@@ -91,20 +127,6 @@ def linear_image(
         model.scene,
         model.compression.signature,
         model.certificate,
-    )
-
-
-def constrained(model: Model, linear: Result, spectrum: Spectrum) -> Result:
-    """The non-negative image at the α of the linear one."""
-    concentration = np.zeros_like(linear.concentration)
-    concentration[model.support], fitted = solve_nonnegative(model, spectrum, linear.fit.alpha)
-    fit = replace(linear.fit, nonnegative=True, residual=_residual(spectrum, fitted))
-    return replace(
-        linear,
-        concentration=concentration,
-        linear_concentration=linear.concentration,
-        fit=fit,
-        warnings=_warnings(model, spectrum, fit, linear.tally, linear.scan),
     )
 
 

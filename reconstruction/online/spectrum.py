@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.arrays import Bools, Floats, Ints, blocks, summed
-from reconstruction.errors import FluostreamError
-from reconstruction.model import Model
-from reconstruction.online.compression import Tally
+from reconstruction.core.arrays import Bools, Floats, Ints, blocks
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.threads import summed
+from reconstruction.model.model import Model
+from reconstruction.model.tally import Tally
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import uuid
 
 import numpy as np
 
-from acquisition import wire
-from acquisition.checkpoint import Checkpoint
-from acquisition.compressor import Compressor
-from acquisition.tallies import decode_tally, signature_fields
-from acquisition.wire import Kind
+from acquisition.compressor.checkpoint import Checkpoint
+from acquisition.compressor.compressor import Compressor
+from acquisition.protocol import wire
+from acquisition.protocol.tallies import decode_tally, signature_fields
+from acquisition.protocol.wire import Kind
 
 
 def frames(readings, scan):

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import zmq
 
-from acquisition import Publisher, wire
-from acquisition.network import Port, make_keys
+from acquisition import Publisher
+from acquisition.protocol import wire
+from acquisition.protocol.network import Port, make_keys
 from benchmarks.pipeline import Pipeline, free_port, wait_for
 from benchmarks.soak import soak
 from reconstruction import FluostreamError, load_result

@@ -15,7 +15,7 @@ from benchmarks.problems import CONFIGS
 from fluostream import options
 from fluostream.cli import app
 from reconstruction import load_config, load_result
-from reconstruction.forward.problem import make_problem
+from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from tests.dense import distance
 

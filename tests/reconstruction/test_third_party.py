@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from benchmarks.pipeline import Pipeline
 from benchmarks.third_party import BACKGROUND, mouse, mouse_config, slab
 from reconstruction import build_model, read_scan
-from reconstruction.forward.problem import make_problem
+from reconstruction.setup.problem import make_problem
 from tests.cases import config
 from tests.dense import distance
 

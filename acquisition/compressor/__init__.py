@@ -1,0 +1,1 @@
+"""The daemon that folds frames into tallies."""

@@ -1,0 +1,73 @@
+"""A scan that is being compressed: its tally, and the frames that wait for the next batch."""
+
+import numpy as np
+
+from acquisition.protocol.wire import Frame, Malformed
+from reconstruction.core.arrays import Floats
+from reconstruction.model.compression import Compression, as_float
+from reconstruction.model.result import ScanInfo
+from reconstruction.model.tally import Tally
+
+_BATCH_BYTES = 4 << 20
+
+
+class Batch:
+    """Frames of one scan, copied side by side so that one matrix product takes them all."""
+
+    def __init__(self, compression: Compression, frames: int) -> None:
+        detectors = compression.signature.detectors
+        rows = max(min(frames, _BATCH_BYTES // (8 * detectors)), 1)
+        self._compression = compression
+        self._values: Floats = np.empty((2, rows, detectors))
+        self._sources: list[int] = []
+        self._scan: OpenScan | None = None
+
+    def add(self, scan: "OpenScan", frame: Frame) -> None:
+        if scan is not self._scan:
+            self.fold()
+            self._scan = scan
+        row = len(self._sources)
+        as_float(frame.values.reshape(frame.channels, -1), self._values[: frame.channels, row])
+        self._sources.append(frame.source)
+        if row + 1 == self._values.shape[1]:
+            self.fold()
+
+    def fold(self) -> None:
+        """Add the waiting frames to their scan's tally."""
+        if self._scan and self._sources:
+            readings, excitation = self._values[:, : len(self._sources)]
+            light = excitation if self._scan.channels == 2 else None
+            self._compression.add(self._scan.tally, np.array(self._sources), readings, light)
+            self._sources.clear()
+
+
+class OpenScan:
+    """`info.status` is "running", or says why the scan was reported although it may yet go on."""
+
+    def __init__(
+        self, info: ScanInfo, tally: Tally, now: float, channels: int = 0, raw_bytes: int = 0
+    ) -> None:
+        self.info, self.tally, self.channels, self.raw_bytes = info, tally, channels, raw_bytes
+        self.key = bytes.fromhex(info.id)
+        self.taken = bytearray(tally.seen.tobytes())  # unlike tally.seen, with the batch
+        self.frames = tally.frames
+        self.heard = self.last_frame = now
+        self.peer: bytes | None = None
+        self.changed = False
+        self._first: tuple[float, int] | None = None
+
+    def take(self, frame: Frame, now: float) -> None:
+        """Count a frame of a source not taken before."""
+        if self.channels != frame.channels and self.frames:
+            raise Malformed("only some frames of a scan carry excitation readings")
+        self.taken[frame.source], self.channels, self.changed = 1, frame.channels, True
+        self.frames += 1
+        self.raw_bytes += frame.values.nbytes
+        self.heard = self.last_frame = now
+        self._first = self._first or (now, self.frames)
+
+    def seconds_left(self, now: float) -> float | None:
+        if self._first is None or self.frames == self._first[1]:
+            return None
+        pace = (now - self._first[0]) / (self.frames - self._first[1])
+        return pace * (len(self.taken) - self.frames)

@@ -1,0 +1,94 @@
+"""A scan's tally as a message. The compressor's checkpoint stores the same bytes."""
+
+import zlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from acquisition.protocol import wire
+from acquisition.protocol.wire import Control, Kind, Malformed
+from reconstruction.core.signature import Signature
+from reconstruction.model.compression import Compression
+from reconstruction.model.result import ScanInfo
+from reconstruction.model.tally import Tally
+
+_LAST_SECOND = 253402300799  # of the year 9999
+_METADATA_DEPTH = 32
+
+
+def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
+    fields = {
+        "scan": scan.id,
+        "label": scan.label,
+        "started": scan.started,
+        "status": scan.status,
+        "metadata": scan.metadata,
+        "model": model,
+        "seen": wire.pack_sources(tally.seen),
+        "lit": wire.pack_sources(tally.lit),
+        "normalised": tally.normalised,
+    }
+    missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
+    numbers = (np.ascontiguousarray(array, "<f8") for array in (tally.matrix, tally.energy))
+    return wire.encode(kind, fields | extra, *numbers, missing)
+
+
+def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, Tally]:
+    if message.get("model", str) != compression.signature.model:
+        raise Malformed("a scan was compressed with another model")
+    tally = compression.empty_tally()
+    sources, detectors, entries = len(tally.seen), len(tally.lit), tally.matrix.size
+    try:
+        numbers = np.frombuffer(message.blob, "<f8", entries + sources)
+        tally.matrix.flat[:], tally.energy[:] = numbers[:entries], numbers[entries:]
+        if packed := message.blob[numbers.nbytes :]:
+            width = -(-detectors // 8)
+            bits = zlib.decompressobj().decompress(packed, sources * width)
+            tally.missing = np.frombuffer(bits, np.uint8).reshape(sources, width).copy()
+    except (ValueError, zlib.error):
+        raise Malformed("a compressed scan has the wrong size") from None
+    if not np.isfinite(numbers).all():
+        raise Malformed("a compressed scan is not finite")
+    tally.seen = wire.unpack_sources(message.get("seen", str), sources)
+    tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
+    tally.normalised = message.get("normalised", bool)
+    return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
+
+
+def scan_of(message: Control, now: float) -> ScanInfo:
+    """The running scan that a START or a tally describes."""
+    label, started = message.get("label", str, ""), message.get("started", float, now)
+    if len(label) > wire.MAX_LABEL:
+        raise Malformed(f"a label may have at most {wire.MAX_LABEL} characters")
+    if not 0 <= started <= _LAST_SECOND:
+        raise Malformed("'started' must be in seconds since 1970")
+    metadata = message.get("metadata", dict, {})
+    if not _shallow(metadata, _METADATA_DEPTH):
+        raise Malformed(f"the metadata may be nested at most {_METADATA_DEPTH} deep")
+    return ScanInfo(message.scan.hex(), label, started, "running", metadata)
+
+
+def _shallow(value: Any, depth: int) -> bool:
+    """What only just gets through the JSON reader could overflow the stack of a later writer."""
+    if not isinstance(value, dict | list):
+        return True
+    items = value.values() if isinstance(value, dict) else value
+    return depth > 0 and all(_shallow(item, depth - 1) for item in items)
+
+
+def signature_of(message: Control) -> Signature:
+    """The signature among the fields of a START or a HELLO."""
+    parts = {name: message.get(name, str, "") for name in ("mesh", "optics", "optodes", "model")}
+    return Signature(message.get("sources", int), message.get("detectors", int), **parts)
+
+
+def signature_fields(signature: Signature) -> dict[str, Any]:
+    return {name: value for name, value in asdict(signature).items() if value}
+
+
+def size_limit(compression: Compression) -> int:
+    """No tally of this model is larger."""
+    signature = compression.signature
+    pairs = signature.sources * (signature.detectors + 8)
+    return 2 * compression.empty_tally().nbytes + pairs // 4 + 8 * wire.MAX_CONTROL_BYTES

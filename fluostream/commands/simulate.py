@@ -1,0 +1,38 @@
+"""The command `simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from acquisition.protocol import defaults
+from fluostream import options, terminal
+from fluostream.outputs import refuse_to_replace
+
+
+def simulate(
+    config: options.Config,
+    port: options.Port = defaults.PORT,
+    rate: options.Rate = None,
+    scans: options.Scans = None,
+    record: Annotated[
+        Path | None, Option(metavar="SCAN", help="Write one scan to this file and stream nothing.")
+    ] = None,
+    timeout: options.Timeout = defaults.TIMEOUT_SECONDS,
+    host: options.Host = defaults.LOOPBACK,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+) -> None:
+    """Run the simulated scanner of a configuration."""
+    from acquisition.protocol.network import Remote
+    from reconstruction.store.scan_file import save_scan
+    from simulator import SimulatedScanner, streaming
+
+    source = options.config_path(config)
+    if record:
+        refuse_to_replace(record, "scan", source)
+        save_scan(SimulatedScanner(source).record(), record)
+        terminal.tell(f"Wrote {record}.")
+        return
+    scanner = SimulatedScanner(source)
+    streaming.simulate(scanner, Remote(host, port, server_key, key), timeout, scans, rate)

@@ -1,0 +1,1 @@
+"""Numbers from images: regions, curves and scores."""

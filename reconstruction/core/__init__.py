@@ -1,0 +1,1 @@
+"""Arrays, threads, memory, errors and progress: what every layer uses."""

@@ -1,0 +1,1 @@
+"""Other programs' files: meshes, volumes, tables and readings."""

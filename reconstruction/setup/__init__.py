@@ -1,0 +1,1 @@
+"""From a configuration and the files it names to a `Problem`."""

@@ -1,0 +1,153 @@
+"""The keys of a configuration file. docs/configuration.md explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from reconstruction.setup.mesh_config import MeshConfig
+from reconstruction.setup.section import (
+    AnyCase,
+    Count,
+    File,
+    Index,
+    NonNegative,
+    Positive,
+    Property,
+    Section,
+    Vector,
+)
+from reconstruction.setup.simulation_config import Inclusion, NoiseConfig, ScanConfig
+
+# Gram matrices square the condition number, so float64 certifies nothing finer.
+FINEST_RELATIVE_TOLERANCE = 1e-6
+
+
+class SupportConfig(Section):
+    margin: NonNegative = 0.0
+    regions: Annotated[list[int], Field(min_length=1)] | None = None
+    weighting: Annotated[Literal["sensitivity", "none"] | None, AnyCase] = None
+
+
+class MediumConfig(Section):
+    kappa: Property | None = None
+    mu: Property | None = None
+    rho: Property | None = None
+    mua: Property | None = None
+    musp: Property | None = None
+    refractive_index: Property = 1.37
+    boundary: Annotated[Literal["keijzer", "haskell"], AnyCase] = "keijzer"
+
+    @property
+    def in_tissue_terms(self) -> bool:
+        return self.mua is not None or self.musp is not None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        tissue, plain = {"mua", "musp"}, {"kappa", "mu", "rho"}
+        if self.in_tissue_terms:
+            self._check_keys("tissue optics", tissue | {"refractive_index", "boundary"}, tissue)
+        else:
+            self._check_keys("optics without mua and musp", plain, plain)
+        return self
+
+
+class OpticsConfig(Section):
+    excitation: MediumConfig
+    emission: MediumConfig | None = None
+
+
+class OptodeConfig(Section):
+    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera"], AnyCase] = "points"
+    file: File | None = None
+    positions: Annotated[list[Vector], Field(min_length=1)] | None = None
+    count: Count | list[Count] | None = None
+    center: Vector | None = None
+    radius: Positive | None = None
+    heights: Annotated[list[float], Field(min_length=1)] | None = None
+    angle: float = 0.0
+    start: Vector | None = None
+    stop: Vector | None = None
+    direction: Vector | None = None
+    placement: Annotated[Literal["surface", "as-given"], AnyCase] = "surface"
+    depth: NonNegative | None = None
+    fwhm: NonNegative | None = None
+    max_shift: Positive | None = None
+    dead: list[Index] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        placed, grid = {"placement", "depth", "fwhm", "max_shift"}, {"start", "stop", "count"}
+        optional, required = {
+            "boundary": (set(), set()),
+            "points": (placed | {"file", "positions"}, set()),
+            "ring": (placed | {"center", "radius", "heights", "angle"}, {"count"}),
+            "grid": (placed, grid),
+            "camera": ({"depth", "fwhm"}, grid | {"direction"}),
+        }[self.kind]
+        self._check_keys(f'kind = "{self.kind}"', optional | required | {"kind", "dead"}, required)
+        if self.file and self.positions:
+            raise ValueError("give either file or positions")
+        if self.kind == "ring" and not isinstance(self.count, int):
+            raise ValueError("count is one number for a ring; heights makes several rings")
+        if self.direction and not any(self.direction):
+            raise ValueError("direction must not be zero")
+        return self
+
+
+class ReadingsConfig(Section):
+    links: File | None = None
+    min_distance: NonNegative = 0.0
+    dark: float | File = 0.0
+    excitation_dark: float | File = 0.0
+    saturation: float | None = None
+    born: bool = True
+    pair_weights: Annotated[Literal["uniform", "born"], AnyCase] = "uniform"
+
+
+class ReductionConfig(Section):
+    tolerance: Positive | None = None
+    relative_tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    method: Annotated[Literal["landmarks", "hyperbolic-cross"], AnyCase] = "landmarks"
+    width: Count | None = None
+    memory_gb: Positive | None = None
+    seed: Index = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.tolerance and self.relative_tolerance:
+            raise ValueError("give either tolerance or relative_tolerance")
+        if self.relative_tolerance and self.relative_tolerance < FINEST_RELATIVE_TOLERANCE:
+            raise ValueError(
+                f"a relative_tolerance below {FINEST_RELATIVE_TOLERANCE:g} cannot be certified "
+                "in float64; raise it"
+            )
+        if self.width and self.method != "hyperbolic-cross":
+            raise ValueError('width needs method = "hyperbolic-cross"')
+        return self
+
+
+class Config(Section):
+    """A whole configuration. `folder` is where the files it names are found."""
+
+    mesh: MeshConfig
+    support: SupportConfig = SupportConfig()
+    optics: OpticsConfig | None = None
+    sources: OptodeConfig = OptodeConfig()
+    detectors: OptodeConfig = OptodeConfig()
+    readings: ReadingsConfig = ReadingsConfig()
+    reduction: ReductionConfig = ReductionConfig()
+    phantom: list[Inclusion] | None = None
+    noise: NoiseConfig = NoiseConfig()
+    scan: ScanConfig = ScanConfig()
+    _folder: Path = Path()
+
+    def model_post_init(self, context: Any) -> None:
+        self._folder = Path((context or {}).get("folder", ""))
+
+    @property
+    def folder(self) -> Path:
+        return self._folder

@@ -1,0 +1,35 @@
+"""The keys of [mesh]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from reconstruction.setup.section import AnyCase, File, Positive, Section
+
+
+class MeshConfig(Section):
+    shape: Annotated[Literal["disc", "box", "cylinder"] | None, AnyCase] = None
+    file: File | None = None
+    refinement: Annotated[int, Field(ge=0, le=20)] = 0
+    radius: Positive | None = None
+    height: Positive | None = None
+    size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
+    spacing: Positive | None = None
+    scale: Positive = 1.0
+    regions: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.shape is None) == (self.file is None):
+            raise ValueError("give either shape or file")
+        keys = {
+            None: {"file", "scale", "regions"},
+            "disc": {"radius", "spacing"},
+            "box": {"size", "spacing"},
+            "cylinder": {"radius", "height", "spacing"},
+        }[self.shape]
+        self._check_keys(f"a {self.shape or 'mesh file'}", keys | {"shape", "refinement"}, set())
+        return self

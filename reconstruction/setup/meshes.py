@@ -1,0 +1,40 @@
+"""The mesh that a configuration names: a shape or a file."""
+
+from dataclasses import replace
+from math import prod
+
+from reconstruction.core.memory import Memory
+from reconstruction.geometry import shapes
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.readers.mesh_file import MeshFile, read_mesh
+from reconstruction.readers.nirfast import NirfastSet
+from reconstruction.setup.mesh_config import MeshConfig
+
+_BYTES_PER_CELL = 900  # the peak of assembly and factorisation, as measured in 2D
+COARSER = "Lower [mesh] refinement or use a coarser mesh."
+
+
+def coarse_mesh(section: MeshConfig, nirfast: NirfastSet | None, memory: Memory) -> MeshFile:
+    if section.file:
+        source = nirfast.mesh() if nirfast else read_mesh(section.file)
+        return replace(source, mesh=Mesh(source.mesh.points * section.scale, source.mesh.cells))
+    radius, height = wall_radius(section) or 0.0, section.height or 30.0
+    size = {
+        "disc": [2 * radius] * 2,
+        "cylinder": [2 * radius, 2 * radius, height],
+    }.get(str(section.shape), section.size or [40.0, 40.0, 15.0])
+    spacing = section.spacing or max(size) / 20
+    require_cells(memory, (2 if len(size) == 2 else 6) * prod(side / spacing for side in size))
+    if section.shape == "disc":
+        return MeshFile(shapes.disc(radius, section.spacing))
+    if section.shape == "cylinder":
+        return MeshFile(shapes.cylinder(radius, height, spacing))
+    return MeshFile(shapes.box(tuple(size), spacing))
+
+
+def wall_radius(section: MeshConfig) -> float | None:
+    return section.radius or {"disc": 1.0, "cylinder": 12.5}.get(str(section.shape))
+
+
+def require_cells(memory: Memory, cells: float) -> None:
+    memory.require(_BYTES_PER_CELL * cells, f"a mesh of {cells:,.0f} cells", COARSER)

@@ -1,0 +1,74 @@
+"""The facts of a stored file, as plain values."""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reconstruction.model.reduced import Certificate
+from reconstruction.store.hdf5 import Reader, read_file
+from reconstruction.store.result_file import load_result
+
+
+def describe(path: Path) -> dict[str, Any]:
+    with read_file(path, "model", "scan", "result") as file:
+        stamp = {name: file.get(name) for name in ("format_version", "software_version", "created")}
+        facts = {"model": _model, "scan": _scan, "result": _result}[file.kind](file)
+    return {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in {"kind": file.kind, **facts, **stamp}.items()
+    }
+
+
+def _model(file: Reader) -> dict[str, Any]:
+    nodes, dimension = file.dataset("mesh/points").shape
+    return {
+        "dimension": dimension,
+        "nodes": nodes,
+        "cells": len(file.dataset("mesh/cells")),
+        "support_nodes": len(file.dataset("support/nodes")),
+        "sources": file["sources"],
+        "detectors": file["detectors"],
+        "source_rank": file.dataset("compression/source_modes").shape[1],
+        "detector_rank": file.dataset("compression/detector_modes").shape[1],
+        "terms": len(file.dataset("reduced/mixing")),
+        "rank": len(file.dataset("reduced/singular_values")),
+        **file.values(Certificate),
+        "model": file["model"],
+    }
+
+
+def _scan(file: Reader) -> dict[str, Any]:
+    readings = np.atleast_2d(file.array("readings"))
+    return {
+        "label": str(file.get("label", "")),
+        "sources": readings.shape[1],
+        "detectors": readings.shape[0],
+        "missing_readings": int(np.count_nonzero(~np.isfinite(readings))),
+        "excitation": "excitation" in file,
+    }
+
+
+def _result(file: Reader) -> dict[str, Any]:
+    result = load_result(file.path)
+    imaged = bool(result.fit.pairs)
+    return {
+        "scan_id": result.scan.id,
+        "label": result.scan.label,
+        "status": result.scan.status,
+        "complete": result.complete,
+        "nodes": len(result.concentration),
+        "sources": result.signature.sources,
+        "detectors": result.signature.detectors,
+        "missing_sources": result.missing_sources.tolist(),
+        "normalised": result.tally.normalised,
+        **asdict(result.fit),
+        "maximum": float(result.concentration.max()),
+        "peak": result.peak.tolist() if imaged else None,
+        "warnings": list(result.warnings),
+        "tolerance": result.certificate.tolerance,
+        "error_bound": result.certificate.error_bound,
+        "model": result.signature.model,
+    }
