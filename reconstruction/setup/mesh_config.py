@@ -20,13 +20,15 @@ class MeshConfig(Section):
     spacing: Positive | None = None
     scale: Positive = 1.0
     regions: str | None = None
+    voxel: Positive | Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
+    variable: str | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either shape or file")
         keys = {
-            None: {"file", "scale", "regions"},
+            None: {"file", "scale", "regions", "spacing", "voxel", "variable"},
             "disc": {"radius", "spacing"},
             "box": {"size", "spacing"},
             "cylinder": {"radius", "height", "spacing"},

@@ -3,21 +3,33 @@
 from dataclasses import replace
 from math import prod
 
+import numpy as np
+
 from reconstruction.core.memory import Memory
 from reconstruction.geometry import shapes
 from reconstruction.geometry.mesh import Mesh
+from reconstruction.readers.matlab_mesh import read_matlab_mesh
 from reconstruction.readers.mesh_file import MeshFile, read_mesh
 from reconstruction.readers.nirfast import NirfastSet
+from reconstruction.setup.config import Config
 from reconstruction.setup.mesh_config import MeshConfig
 
 _BYTES_PER_CELL = 900  # the peak of assembly and factorisation, as measured in 2D
 COARSER = "Lower [mesh] refinement or use a coarser mesh."
 
 
-def coarse_mesh(section: MeshConfig, nirfast: NirfastSet | None, memory: Memory) -> MeshFile:
+def coarse_mesh(
+    config: Config | MeshConfig, nirfast: NirfastSet | None, memory: Memory
+) -> MeshFile:
+    section = config.mesh if isinstance(config, Config) else config
     if section.file:
-        source = nirfast.mesh() if nirfast else read_mesh(section.file)
-        return replace(source, mesh=Mesh(source.mesh.points * section.scale, source.mesh.cells))
+        if nirfast:
+            source = nirfast.mesh()
+        elif section.file.suffix.lower() == ".mat":
+            source = read_matlab_mesh(section.file)
+        else:
+            source = read_mesh(section.file)
+        return _scaled(source, section.scale)
     radius, height = wall_radius(section) or 0.0, section.height or 30.0
     size = {
         "disc": [2 * radius] * 2,
@@ -30,6 +42,16 @@ def coarse_mesh(section: MeshConfig, nirfast: NirfastSet | None, memory: Memory)
     if section.shape == "cylinder":
         return MeshFile(shapes.cylinder(radius, height, spacing))
     return MeshFile(shapes.box(tuple(size), spacing))
+
+
+def _scaled(source: MeshFile, scale: float) -> MeshFile:
+    if scale == 1:
+        return source
+    mesh = Mesh(source.mesh.points * scale, source.mesh.cells)
+    volume = source.volume
+    if volume is not None:
+        volume = replace(volume, affine=np.diag([scale, scale, scale, 1]) @ volume.affine)
+    return replace(source, mesh=mesh, volume=volume)
 
 
 def wall_radius(section: MeshConfig) -> float | None:
