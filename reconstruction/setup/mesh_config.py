@@ -11,7 +11,7 @@ from reconstruction.setup.section import AnyCase, File, Positive, Section
 
 
 class MeshConfig(Section):
-    shape: Annotated[Literal["disc", "box", "cylinder"] | None, AnyCase] = None
+    shape: Annotated[Literal["disc", "box", "cylinder", "mouse"] | None, AnyCase] = None
     file: File | None = None
     refinement: Annotated[int, Field(ge=0, le=20)] = 0
     radius: Positive | None = None
@@ -32,6 +32,7 @@ class MeshConfig(Section):
             "disc": {"radius", "spacing"},
             "box": {"size", "spacing"},
             "cylinder": {"radius", "height", "spacing"},
+            "mouse": {"spacing"},
         }[self.shape]
         self._check_keys(f"a {self.shape or 'mesh file'}", keys | {"shape", "refinement"}, set())
         return self
