@@ -1,0 +1,74 @@
+"""Volume, amount, mean, peak and centroid of an image in each region."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reconstruction.analysis.regions import Ball, Region, ball_region, mesh_regions, region_above
+from reconstruction.core.arrays import Floats
+from reconstruction.core.errors import FluostreamError
+from reconstruction.model.scene import Scene
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """`amount` is ∫c over the region, and `centroid` that of the image's positive part there.
+
+    What has no value is NaN: the centroid if nothing is positive, and all but the volume for a
+    scan without an image.
+    """
+
+    region: str
+    volume: float
+    amount: float
+    mean: float
+    peak: float
+    centroid: tuple[float, ...]
+
+
+class Meter:
+    """Measures images of one scene: in its regions, in balls, and above shares of the peak.
+
+    Make it once. It never changes, so threads may share it.
+    """
+
+    def __init__(
+        self, scene: Scene, balls: Sequence[Ball] = (), above: Sequence[float] = ()
+    ) -> None:
+        check_shares(above)
+        self.scene, self._above = scene, tuple(above)
+        self._fixed = mesh_regions(scene)
+        for number, ball in enumerate(balls, 1):
+            self._fixed.append(ball_region(f"ball {number}", scene.mesh, ball))
+
+    @property
+    def regions(self) -> list[Region]:
+        """The regions that are the same for every image. They come first in its measures."""
+        return self._fixed
+
+    def __call__(self, image: Floats) -> list[Quantities]:
+        bright = [region_above(self.scene.mesh, image, share) for share in self._above]
+        return [_quantities(region, image) for region in self._fixed + bright]
+
+
+def check_shares(shares: Sequence[float]) -> None:
+    for share in shares:
+        if not 0 < share < 1:
+            raise FluostreamError(
+                f"A share of the peak lies between 0 and 1, like 0.5 for half; not {share:g}."
+            )
+
+
+def _quantities(region: Region, image: Floats) -> Quantities:
+    values = image.take(region.nodes)
+    amount = float(region.weights @ values)
+    mean = amount / region.volume if region.volume else math.nan
+    # A small ball may hold no node.
+    peak = float(values[: region.inner].max(initial=mean))
+    # Negative lobes could carry a signed centroid anywhere, even out of the body.
+    positive = np.maximum(values, 0)
+    mass = float(region.weights @ positive) or math.nan
+    centroid = tuple(moment / mass for moment in (region.moments @ positive).tolist())
+    return Quantities(region.name, region.volume, amount, mean, peak, centroid)

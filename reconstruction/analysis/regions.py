@@ -1,0 +1,137 @@
+"""Regions of a mesh, as the weights that integrate an image over them."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from reconstruction.core.arrays import Floats, Ints, squared_rows
+from reconstruction.core.errors import FluostreamError, point_text
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.pieces import Pieces, above_level, within_ball
+from reconstruction.model.scene import Scene
+
+WHOLE = "all"
+
+
+@dataclass(frozen=True)
+class Ball:
+    """A ball in the mesh's coordinates; on a flat mesh, a disc."""
+
+    centre: tuple[float, ...]
+    radius: float
+
+    def __post_init__(self) -> None:
+        if len(self.centre) not in (2, 3) or not all(map(math.isfinite, self.centre)):
+            raise FluostreamError("A ball's centre must be two or three finite numbers.")
+        if not 0 < self.radius < math.inf:
+            raise FluostreamError(f"A ball's radius must be positive, not {self.radius:g}.")
+
+    @classmethod
+    def parse(cls, text: str) -> "Ball":
+        """From `X,Y,Z,R`, or `X,Y,R` on a flat mesh."""
+        cleaned = text.replace("\N{MINUS SIGN}", "-").strip().strip("()[]").strip()
+        if ";" in cleaned:
+            words = cleaned.replace(",", ".").split(";")
+        else:
+            words = cleaned.split(",") if "," in cleaned else re.split(r"\s+", cleaned)
+        try:
+            numbers = [float(word) for word in words]
+        except ValueError:
+            numbers = []
+        if len(numbers) not in (3, 4):
+            raise FluostreamError(
+                f"'{text}' is no ball. Give its centre and radius as X,Y,Z,R, like 18,55.5,9,3, "
+                "or as X,Y,R on a flat mesh."
+            )
+        return cls(tuple(numbers[:-1]), numbers[-1])
+
+
+@dataclass(frozen=True)
+class Region:
+    """∫c = `weights` @ c[`nodes`], and ∫c·x = `moments` @ c[`nodes`].
+
+    The first `inner` nodes lie in the region. The others are corners of cells that it cuts.
+    """
+
+    name: str
+    nodes: Ints
+    weights: Floats
+    moments: Floats
+    inner: int
+    volume: float
+
+
+def mesh_regions(scene: Scene) -> list[Region]:
+    """One for each label, or the whole mesh if it has no labels."""
+    mesh = scene.mesh
+    if scene.regions is None:
+        return [_of_cells(WHOLE, mesh, np.arange(len(mesh.cells)))]
+    return [
+        _of_cells(str(label), mesh, np.flatnonzero(scene.regions == label))
+        for label in np.unique(scene.regions).tolist()
+    ]
+
+
+def ball_region(name: str, mesh: Mesh, ball: Ball) -> Region:
+    """The part of the ball that lies in the mesh."""
+    centre = np.array(ball.centre, float)
+    if mesh.dimension == 2 and len(centre) == 3 and centre[2] == 0:
+        centre = centre[:2]
+    if len(centre) != mesh.dimension:
+        form = "flat, so give X,Y,R" if mesh.dimension == 2 else "solid, so give X,Y,Z,R"
+        raise FluostreamError(f"The mesh is {form} for {name}.")
+    if ball.radius < 1e-6 * mesh.diagonal:
+        raise FluostreamError(
+            f"A radius of {ball.radius:g} is too small for a mesh {mesh.diagonal:.3g} across. "
+            f"Give {name} in the mesh's unit."
+        )
+    pieces = within_ball(mesh, centre, ball.radius)
+    if not pieces.volumes.sum() > 0:
+        low, high = map(point_text, mesh.bounds)
+        raise FluostreamError(
+            f"The {name} at {point_text(centre)} lies outside the body, which reaches from {low} "
+            f"to {high}. Give it in the mesh's coordinates."
+        )
+    distances = np.sqrt(squared_rows(mesh.points - centre))
+    return _of_pieces(name, mesh, pieces, ball.radius - distances)
+
+
+def region_above(mesh: Mesh, image: Floats, share: float) -> Region:
+    """Where the image exceeds that share of its peak. It is empty if no value is positive."""
+    level = share * max(float(image[mesh.used].max()), 0.0)
+    name = f"above {100 * share:g}%"
+    return _of_pieces(name, mesh, above_level(mesh, image, level), image - level)
+
+
+def _of_cells(name: str, mesh: Mesh, chosen: Ints) -> Region:
+    cells = mesh.cells[chosen]
+    integrals = _hat_integrals(mesh.points[cells], mesh.volumes[chosen])
+    return _assembled(name, cells, integrals, np.ones(len(mesh.points)))
+
+
+def _of_pieces(name: str, mesh: Mesh, pieces: Pieces, depths: Floats) -> Region:
+    integrals = pieces.corners.mT @ _hat_integrals(pieces.positions(mesh), pieces.volumes)
+    return _assembled(name, pieces.cells, integrals, depths)
+
+
+def _hat_integrals(corners: Floats, volumes: Floats) -> Floats:
+    """∫φ and ∫φ·x for the hat function φ of each corner of each simplex, (n, c, 1 + dimension)."""
+    count = corners.shape[1]
+    integrals = np.ones((*corners.shape[:2], count))
+    integrals[:, :, 1:] = (corners + np.einsum("ncd->nd", corners)[:, None]) / (count + 1)
+    integrals *= (volumes / count)[:, None, None]
+    return integrals
+
+
+def _assembled(name: str, cells: Ints, integrals: Floats, depths: Floats) -> Region:
+    """Sum the integrals by node. `depths` is negative at the nodes outside the region."""
+    columns = integrals.reshape(-1, cells.shape[1]).T
+    indices = cells.ravel().astype(np.intp)
+    sums = np.array([np.bincount(indices, column, len(depths)) for column in columns], float)
+    touched = sums[0] > 0
+    inner = np.flatnonzero(touched & (depths >= 0))
+    nodes = np.concatenate([inner, np.flatnonzero(touched & (depths < 0))])
+    sums = np.ascontiguousarray(sums[:, nodes])
+    return Region(name, nodes, sums[0], sums[1:], len(inner), float(sums[0].sum()))
