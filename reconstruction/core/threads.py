@@ -1,4 +1,8 @@
-"""Work on blocks of rows, spread over the cores."""
+"""Work on blocks of rows, spread over the cores.
+
+The workers sleep while they wait. BLAS's own threads spin instead, which on a busy machine slows
+a decomposition a hundredfold, so long computations run under `serial_blas`.
+"""
 
 import os
 import sys
@@ -22,35 +26,86 @@ WORKERS = min(_CORES or 1, 8)
 _this_thread = threading.local()
 
 
+def _work_alone() -> None:
+    _this_thread.alone = True
+
+
 @cache
-def _threads() -> tuple[ThreadPoolExecutor, Any]:
-    return ThreadPoolExecutor(WORKERS, "blocks"), ThreadpoolController()
+def _libraries(with_scipy: bool) -> Any:
+    """The BLAS libraries. SciPy brings its own, and may be imported after the first search."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Process:
+    """What the threads of one process share: the workers, and the limit on BLAS.
+
+    The limit is global, so it is set by the first that asks and lifted by the last that leaves.
+    """
+
+    def __init__(self) -> None:
+        self.workers = ThreadPoolExecutor(WORKERS, "blocks", _work_alone)
+        self._lock = threading.RLock()
+        self._holders: dict[object, int] = {}  # each one's thread
+        self._limits: dict[bool, Any] = {}
+
+    def hold(self, holder: object) -> None:
+        with self._lock:
+            self._holders[holder] = threading.get_ident()
+            with_scipy = "scipy.linalg._fblas" in sys.modules
+            if with_scipy not in self._limits:
+                self._limits[with_scipy] = _libraries(with_scipy).limit(limits=1)
+
+    def release(self, holder: object) -> None:
+        with self._lock:
+            self._holders.pop(holder, None)
+            self._lift_if_free()
+
+    def after_fork(self) -> None:
+        """Only the thread that forked lives on: the workers and all other holders are gone."""
+        self.workers = ThreadPoolExecutor(WORKERS, "blocks", _work_alone)
+        self._lock = threading.RLock()
+        survivor = threading.get_ident()
+        self._holders = {key: owner for key, owner in self._holders.items() if owner == survivor}
+        self._lift_if_free()
+
+    def _lift_if_free(self) -> None:
+        while self._limits and not self._holders:
+            self._limits.popitem()[1].restore_original_limits()
+
+
+_process = _Process()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_process.after_fork)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """For code that keeps calling `in_parallel`, whose cores idle BLAS threads would spin on."""
-    with _threads()[1].limit(limits=1):
+    """Hold BLAS to one thread. Any number of threads may do so at once, and nested."""
+    holder = object()
+    try:
+        _process.hold(holder)
         yield
+    finally:
+        _process.release(holder)
 
 
 def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
-    """`map` on all cores, in order. `work` must not call this again.
+    """`map` on all cores, in order. Inside `work` it is a plain `map`.
 
     BLAS is held to one thread meanwhile: whole blocks in parallel also share out the gathers
     and elementwise products, which threaded BLAS leaves to one core.
     """
     items = list(items)
-    if len(items) == 1 or getattr(_this_thread, "in_background", False):
+    if len(items) == 1 or getattr(_this_thread, "alone", False):
         yield from map(work, items)
         return
     with serial_blas():
-        yield from _threads()[0].map(work, items)
+        yield from _process.workers.map(work, items)
 
 
 def go_to_background() -> None:
     """From now on this thread leaves the workers, and where it can the processor, to others."""
-    _this_thread.in_background = True
+    _work_alone()
     if sys.platform == "linux":
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
 
