@@ -14,7 +14,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from reconstruction.core.arrays import Floats
 
@@ -36,6 +36,12 @@ def _libraries(with_scipy: bool) -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _cede_control() -> None:
+    """threadpoolctl 3.8 lets only the thread that set a limit lift it, unless that one cedes."""
+    if cede := getattr(OpenBLASController, "clear_controlling_thread", None):
+        cede()
+
+
 class _Process:
     """What the threads of one process share: the workers, and the limit on BLAS.
 
@@ -54,6 +60,7 @@ class _Process:
             with_scipy = "scipy.linalg._fblas" in sys.modules
             if with_scipy not in self._limits:
                 self._limits[with_scipy] = _libraries(with_scipy).limit(limits=1)
+                _cede_control()
 
     def release(self, holder: object) -> None:
         with self._lock:
@@ -71,6 +78,7 @@ class _Process:
     def _lift_if_free(self) -> None:
         while self._limits and not self._holders:
             self._limits.popitem()[1].restore_original_limits()
+            _cede_control()
 
 
 _process = _Process()

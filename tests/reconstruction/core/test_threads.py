@@ -1,5 +1,6 @@
 import multiprocessing
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -15,6 +16,21 @@ forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods()
 
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_threads():
+    """Set by a thread that has ended, so that no living one owns the limit."""
+
+    def limit(count):
+        with threadpool_limits(None):
+            pass
+        with ThreadPoolExecutor(1) as passing:
+            passing.submit(threadpool_limits, count).result()
+
+    limit(2)
+    yield
+    limit(1)
 
 
 @contextmanager
@@ -53,18 +69,19 @@ def test_a_forked_pool_builds_and_solves_after_its_parent_has(fibres):
 
 
 @forks
-def test_a_forked_child_is_free_of_the_limit_that_another_thread_held():
-    with threadpool_limits(2), held_by_another_thread():
+def test_a_forked_child_is_free_of_the_limit_that_another_thread_held(two_threads):
+    with held_by_another_thread():
+        assert blas_threads() == {1}
         assert in_forked_pool(blas_threads) == {2}
 
 
-def test_blas_gets_its_threads_back_when_the_last_of_two_overlapping_users_leaves():
-    with threadpool_limits(2):
-        second = serial_blas()
-        with held_by_another_thread():
-            second.__enter__()
-        assert blas_threads() == {1}
-        second.__exit__(None, None, None)
+def test_blas_gets_its_threads_back_when_the_last_of_two_overlapping_users_leaves(two_threads):
+    with ThreadPoolExecutor(1) as other:
+        first, second = serial_blas(), serial_blas()
+        other.submit(first.__enter__).result()
+        with second:
+            other.submit(first.__exit__, None, None, None).result()
+            assert blas_threads() == {1}
         assert blas_threads() == {2}
 
 
