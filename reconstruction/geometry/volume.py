@@ -1,8 +1,10 @@
-"""Where the voxels of a label volume lie."""
+"""A label volume, and where its voxels lie."""
 
 from dataclasses import dataclass
 
-from reconstruction.core.arrays import Floats
+import numpy as np
+
+from reconstruction.core.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -11,3 +13,71 @@ class VoxelGrid:
 
     affine: Floats
     shape: tuple[int, ...]
+
+    @property
+    def steps(self) -> Floats:
+        """The length of a voxel along each of the array's axes."""
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def points(self, indices: Floats | Ints) -> Floats:
+        """The positions of voxel indices (n, 3), which need not be whole."""
+        return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
+
+
+def upright_affine(steps: Floats) -> Floats:
+    """Array axes along x, y and z, with the first voxel's outer corner at the origin."""
+    affine = np.diag([*steps, 1.0])
+    affine[:3, 3] = steps / 2
+    return affine
+
+
+@dataclass(frozen=True)
+class LabelVolume:
+    """A whole number for each voxel, where 0 is air, with the affine of its `VoxelGrid`."""
+
+    labels: Ints
+    affine: Floats
+
+    @property
+    def grid(self) -> VoxelGrid:
+        return VoxelGrid(self.affine, self.labels.shape)
+
+    def cropped(self) -> "LabelVolume":
+        """The smallest block that holds all that is not air."""
+        footprint = self.labels.any(axis=2)
+        spans = [
+            _span(footprint.any(axis=1)),
+            _span(footprint.any(axis=0)),
+            _span(self.labels.any(axis=(0, 1))),
+        ]
+        shift = np.eye(4)
+        shift[:3, 3] = [span.start for span in spans]
+        return LabelVolume(self.labels[tuple(spans)], self.affine @ shift)
+
+    def thinned(self, step: float) -> "LabelVolume":
+        """The same block, sampled about `step` apart along the axes whose voxels are finer."""
+        shape = np.array(self.labels.shape)
+        counts = np.minimum(np.ceil(shape * self.grid.steps / step), shape).astype(int)
+        strides = shape / counts
+        picks = [
+            ((np.arange(count) + 0.5) * stride).astype(int)
+            for count, stride in zip(counts, strides, strict=True)
+        ]
+        stretch = np.diag([*strides, 1.0])
+        stretch[:3, 3] = (strides - 1) / 2
+        return LabelVolume(self.labels[np.ix_(*picks)], self.affine @ stretch)
+
+    def region_volumes(self) -> dict[int, float]:
+        """The volume of each label but air."""
+        labels, counts = np.unique(self.labels[self.labels != 0], return_counts=True)
+        volumes = counts * self.grid.voxel_volume
+        return dict(zip(labels.tolist(), volumes.tolist(), strict=True))
+
+
+def _span(filled: Bools) -> slice:
+    where = np.flatnonzero(filled)
+    return slice(where[0], where[-1] + 1)
