@@ -30,7 +30,7 @@ def run_compressor(
     largest = max(wire.frame_size(compression.signature.detectors), wire.MAX_BUNDLE_BYTES)
     inflow = {"maxmsgsize": largest, "rcvhwm": max(_QUEUE_BYTES // largest, 4)}
     # The other core belongs to the scanner or the reconstruction; batches are small anyway.
-    with Network() as network, threadpool_limits(1):
+    with Network(where) as network, threadpool_limits(1):
         frames = network.listen(zmq.ROUTER, where, Port.FRAMES, **inflow)
         inputs = [
             frames,

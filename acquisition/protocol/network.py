@@ -4,19 +4,34 @@ import ipaddress
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import zmq
 
 from acquisition.protocol.defaults import LOOPBACK
+from acquisition.protocol.keys import admit_only, key_pair, public_key
 from reconstruction.core.errors import FluostreamError
 
 Socket = zmq.Socket[bytes]
+
+# ZeroMQ's limit on a message counts the bytes that encryption adds.
+_CURVE_BYTES = 33
+_DEFAULTS = {
+    "linger": 100,
+    "handshake_ivl": 10_000,
+    # TCP finds a vanished host. ZeroMQ's heartbeats can abort a process whose queue is full.
+    "tcp_keepalive": 1,
+    "tcp_keepalive_idle": 10,
+    "tcp_keepalive_intvl": 2,
+}
+# Keepalive is off while data is unacknowledged, as a sender's is on a link that went silent.
+_RETRANSMIT_MILLISECONDS = 10_000
 
 
 class Port(IntEnum):
@@ -39,6 +54,14 @@ class Remote:
     server_key: Path | None = None
     key: Path | None = None
 
+    def __post_init__(self) -> None:
+        if self.server_key and not self.key:
+            raise FluostreamError("A server's key needs --key too, your own secret key.")
+
+    @property
+    def encrypted(self) -> bool:
+        return self.server_key is not None
+
 
 @dataclass(frozen=True)
 class Listening:
@@ -59,14 +82,43 @@ class Listening:
                 "--allow (see `fluostream keys`), or --insecure on a network that you trust."
             )
 
+    @property
+    def encrypted(self) -> bool:
+        return self.allow is not None
+
+
+def check_keys(*places: Remote | Listening) -> None:
+    """Refuse a key that none of a process's `places` would encrypt with."""
+    if not any(place.key for place in places):
+        return
+    if not any(place.encrypted for place in places):
+        partners = {
+            "the server's key (--server-key)" if isinstance(place, Remote) else "--allow"
+            for place in places
+        }
+        raise FluostreamError(
+            f"--key alone encrypts nothing. Give {' or '.join(sorted(partners))} too."
+        )
+    for place in places:
+        if isinstance(place, Remote) and not place.encrypted and not _is_loopback(place.host):
+            logging.getLogger("fluostream").warning(
+                "A link to %s is not encrypted, since that daemon's public key was not given.",
+                place.host,
+            )
+
 
 class Network:
-    """A ZeroMQ context that closes its sockets without hanging."""
+    """A ZeroMQ context that closes its sockets without hanging.
 
-    def __init__(self) -> None:
+    `places` are all that the process will listen on or connect to. Their keys are checked here.
+    """
+
+    def __init__(self, *places: Remote | Listening) -> None:
+        check_keys(*places)
         self._context: zmq.Context[Socket] = zmq.Context()
         self._sockets: list[Socket] = []
-        self._guard: Any = None
+        self._watched: list[Socket] = []
+        self._guarded = False
 
     def __enter__(self) -> Self:
         return self
@@ -75,18 +127,14 @@ class Network:
         self.close()
 
     def close(self) -> None:
+        while self._watched:
+            self._watched.pop().disable_monitor()
         for opened in self._sockets:
             opened.close()
-        if self._guard:
-            self._guard.stop()
         self._context.term()
 
     def listen(self, kind: int, where: Listening, port: Port, **options: int | bytes) -> Socket:
-        opened = self._socket(kind, where.address, options)
-        if where.allow and where.key:
-            opened.curve_publickey, opened.curve_secretkey = _key_pair(where.key)
-            opened.curve_server = True
-            self._guard = self._guard or self._admit_only(where.allow)
+        opened = self.socket(kind, where, **options)
         try:
             opened.bind(_endpoint(where.address, where.port + port))
         except zmq.ZMQError as error:
@@ -99,50 +147,62 @@ class Network:
         return opened
 
     def connect(self, kind: int, remote: Remote, port: Port, **options: int | bytes) -> Socket:
-        opened = self._socket(kind, remote.host, options)
-        if remote.server_key:
-            if not remote.key:
-                raise FluostreamError("A server's key needs --key too, your own secret key.")
-            opened.curve_publickey, opened.curve_secretkey = _key_pair(remote.key)
-            opened.curve_serverkey = _read_key(remote.server_key)[0]
-        try:
-            opened.connect(_endpoint(remote.host, remote.port + port))
-        except zmq.ZMQError:
-            raise FluostreamError(f"'{remote.host}' is no host name or address.") from None
+        opened = self.socket(kind, remote, **options)
+        self.dial(opened, remote, port)
         return opened
 
-    def _socket(self, kind: int, host: str, options: dict[str, int | bytes]) -> Socket:
+    def socket(self, kind: int, place: Remote | Listening, **options: int | bytes) -> Socket:
+        """A socket with the keys of `place`, which is yet to listen or connect."""
         opened = self._context.socket(kind)
         self._sockets.append(opened)
-        # TCP finds a vanished host. ZeroMQ's heartbeats can abort a process whose queue is full.
-        keepalive = {"tcp_keepalive": 1, "tcp_keepalive_idle": 10, "tcp_keepalive_intvl": 2}
-        for name, value in {"linger": 100, "ipv6": ":" in host, **keepalive, **options}.items():
+        for name, value in (_DEFAULTS | options).items():
             setattr(opened, name, value)
+        if place.encrypted and place.key:
+            opened.curve_publickey, opened.curve_secretkey = key_pair(place.key)
+            if "maxmsgsize" in options:
+                opened.maxmsgsize = int(options["maxmsgsize"]) + _CURVE_BYTES
+        if isinstance(place, Remote):
+            opened.ipv6 = ":" in place.host
+            opened.tcp_maxrt = _RETRANSMIT_MILLISECONDS
+            if place.server_key:
+                opened.curve_serverkey = public_key(place.server_key)
+        else:
+            opened.ipv6 = ":" in place.address
+            if place.allow:
+                opened.curve_server = True
+                if not self._guarded:
+                    admit_only(place.allow, self._context)
+                    self._guarded = True
         return opened
 
-    def _admit_only(self, folder: Path) -> Any:
-        from zmq.auth.thread import ThreadAuthenticator
+    def dial(self, opened: Socket, remote: Remote, port: Port) -> str:
+        """Connect a socket, and return the endpoint."""
+        endpoint = _endpoint(remote.host, remote.port + port)
+        try:
+            opened.connect(endpoint)
+        except zmq.ZMQError:
+            raise FluostreamError(f"'{remote.host}' is no host name or address.") from None
+        return endpoint
 
-        allowed = {_read_key(path)[0] for path in folder.glob("*.key")}
-        if not allowed:
-            raise FluostreamError(f"{folder} holds no *.key files. Copy the clients' keys there.")
-        guard = ThreadAuthenticator(self._context, log=logging.getLogger("zmq.auth"))
-        guard.start()
-        guard.configure_curve_callback("*", _AllowList(allowed))
-        return guard
+    def watch(self, opened: Socket, *events: zmq.Event) -> Socket:
+        """A socket from which `happenings` reads these events of the connections of `opened`."""
+        address = f"inproc://watch-{len(self._sockets)}"
+        opened.monitor(address, sum(events))
+        self._watched.append(opened)
+        watcher = self._context.socket(zmq.PAIR)
+        self._sockets.append(watcher)
+        # A full queue of events would block all of ZeroMQ's traffic.
+        watcher.rcvhwm = 0
+        watcher.connect(address)
+        return watcher
 
 
-class _AllowList:
-    def __init__(self, keys: set[bytes]) -> None:
-        self._keys, self._reported = keys, set[bytes]()
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key not in self._keys and key not in self._reported and len(self._reported) < 100:
-            self._reported.add(key)
-            logging.getLogger("fluostream").warning(
-                "Shut out a client with the unlisted key %r.", key.decode()
-            )
-        return key in self._keys
+def happenings(watcher: Socket) -> Iterator[zmq.Event]:
+    """The waiting events of a socket from `Network.watch`."""
+    with suppress(zmq.Again):
+        while True:
+            event, _ = watcher.recv_multipart(_NOW)
+            yield zmq.Event(int.from_bytes(event[:2], sys.byteorder))
 
 
 def offer(opened: Socket, *parts: bytes) -> bool:
@@ -185,40 +245,6 @@ def require_free(first: int) -> None:
                 probe.bind((LOOPBACK, first + port))
             except OSError:
                 raise _in_use(first + port) from None
-
-
-def make_keys(folder: Path, name: str) -> tuple[Path, Path]:
-    """Write NAME.key to hand out and NAME.key_secret to keep."""
-    from zmq.auth import create_certificates
-
-    if not name.replace("-", "").replace("_", "").isalnum():
-        raise FluostreamError("A key's name may have letters, digits, - and _ only.")
-    public, secret = folder / f"{name}.key", folder / f"{name}.key_secret"
-    if public.exists() or secret.exists():
-        raise FluostreamError(f"{folder} has a key named {name} already. Choose another name.")
-    folder.mkdir(parents=True, exist_ok=True)
-    secret.touch(mode=0o600)
-    create_certificates(folder, name)
-    return public, secret
-
-
-def _read_key(path: Path) -> tuple[bytes, bytes | None]:
-    from zmq.auth import load_certificate
-
-    try:
-        public, secret = load_certificate(path)
-        if len(public) == 40 == len(secret or public):
-            return public, secret
-    except (OSError, ValueError):
-        pass
-    raise FluostreamError(f"{path} is missing or is no key file. Make one with `fluostream keys`.")
-
-
-def _key_pair(path: Path) -> tuple[bytes, bytes]:
-    public, secret = _read_key(path)
-    if secret is None:
-        raise FluostreamError(f"{path} is a public key. Give the .key_secret file for --key.")
-    return public, secret
 
 
 def _is_loopback(address: str) -> bool:

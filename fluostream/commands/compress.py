@@ -7,7 +7,6 @@ from typer import Option
 
 from acquisition.protocol import defaults
 from fluostream import options, terminal
-from reconstruction.core.errors import FluostreamError
 
 
 def compress(
@@ -39,8 +38,6 @@ def compress(
     from acquisition.compressor.daemon import run_compressor
     from acquisition.protocol.network import Listening
 
-    if key and not allow:
-        raise FluostreamError("--key alone encrypts nothing. Give --allow too.")
     where = Listening(bind, port, key, allow, insecure)
     state = state or Path(f"{model}.state-{port}")
     run_compressor(model, where, state, stop, batch=batch, stall_seconds=stall)

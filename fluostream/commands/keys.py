@@ -13,7 +13,7 @@ def keys(
     out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder.")] = Path("keys"),
 ) -> None:
     """Make key pairs for running on several hosts."""
-    from acquisition.protocol.network import make_keys
+    from acquisition.protocol.keys import make_keys
 
     for name in names:
         public, secret = make_keys(out, name)

@@ -1,14 +1,17 @@
 """Write a file so that it appears whole and durable, or not at all."""
 
 import os
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from reconstruction.core.errors import FluostreamError
 
 PARTIAL = ".partial-"
+_REPLACE_SECONDS = 2.0
 
 
 def check_writable(path: Path) -> None:
@@ -30,16 +33,51 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
             with draft.open("xb") as file:
                 file.write(content)
                 file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
+                flush_to_drive(file.fileno())
+            _replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
-        if os.name == "posix":
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        flush_folder(path.parent)
+
+
+def flush_to_drive(descriptor: int) -> None:
+    """Return once the file would outlive a power cut."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There fsync leaves the data in the drive's cache. Some file systems have nothing better.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def flush_folder(folder: Path) -> None:
+    """Make the names in a folder durable. Windows has no call for that."""
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            flush_to_drive(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows cannot replace an open file. A reader or a virus scanner soon lets go of it."""
+    deadline = time.monotonic() + _REPLACE_SECONDS
+    while True:
+        try:
+            draft.replace(path)
+            return
+        except PermissionError:
+            if sys.platform != "win32":
+                raise
+        if time.monotonic() > deadline:
+            raise FluostreamError(
+                f"Cannot replace {path}: another program has it open, or it is read-only. Close "
+                "it there, or choose another name."
+            )
+        time.sleep(0.05)
 
 
 @contextmanager

@@ -9,7 +9,8 @@ import zmq
 
 from acquisition import Publisher
 from acquisition.protocol import wire
-from acquisition.protocol.network import Port, make_keys
+from acquisition.protocol.keys import make_keys
+from acquisition.protocol.network import Port
 from benchmarks.pipeline import Pipeline, free_port, wait_for
 from benchmarks.soak import soak
 from reconstruction import FluostreamError, load_result
