@@ -1,9 +1,10 @@
-"""P1 finite element matrices, assembled with scikit-fem.
+"""P1 finite element matrices: in closed form inside, and with scikit-fem on the surface.
 
 A coefficient is given by its values at the corners of each cell, (cells, corners), or as
 (1, 1) when it is constant. That covers optics by node and sharp borders between regions alike.
 """
 
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,7 @@ from reconstruction.core.threads import in_parallel
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.surface import Surface
 
-_CELLS_AT_ONCE = 20_000
-
-
-def _diffusion(u: Any, v: Any, w: Any) -> Any:
-    return w.kappa * dot(grad(u), grad(v)) + w.mu * u * v
+_CELLS_AT_ONCE = 30_000
 
 
 def _mass(u: Any, v: Any, w: Any) -> Any:
@@ -34,23 +31,43 @@ def _surface_h1(u: Any, v: Any, w: Any) -> Any:
 def system_matrix(surface: Surface, kappa: Floats, mu: Floats, rho: Floats) -> csr_array:
     """The matrix of -div(κ grad u) + μu with κ ∂ₙu + ρu on the surface."""
     mesh = surface.mesh
+    shape = (len(mesh.points),) * 2
 
     def assemble(rows: slice) -> coo_array:
-        patch = _loose_cells(mesh, mesh.cells[rows])
-        basis = skfem.CellBasis(
-            patch, patch.elem(), intorder=2 if mu.size == 1 else 3, disable_doflocs=True
-        )
-        values = {"kappa": kappa, "mu": mu}
-        values = {name: v if v.size == 1 else v[rows] for name, v in values.items()}
-        return _assemble(_diffusion, basis, mesh, mesh.cells[rows], values)
+        cells = mesh.cells[rows]
+        kappas, mus = (v if v.size == 1 else v[rows] for v in (kappa, mu))
+        local = _cell_matrices(mesh.points[cells], kappas, mus)
+        first, second = np.broadcast_arrays(cells.T[:, None], cells.T[None])
+        entries = (local.ravel(), (first.ravel(), second.ravel()))
+        return csr_array(entries, shape=shape).tocoo()
 
     parts = list(in_parallel(assemble, blocks(len(mesh.cells), _CELLS_AT_ONCE)))
     rows, columns, data = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data")
     )
-    interior = csr_array((data, (rows, columns)), shape=parts[0].shape)
+    interior = csr_array((data, (rows, columns)), shape=shape)
     # A unit diagonal keeps the matrix definite where no cell uses a node.
     return csr_array(interior + surface_mass(surface, rho) + diags_array(1.0 * ~mesh.used))
+
+
+def _cell_matrices(corners: Floats, kappa: Floats, mu: Floats) -> Floats:
+    """∫ κ ∇φᵢ·∇φⱼ + μ φᵢ φⱼ as (i, j, cells), exactly, for `corners` (cells, corners, axes)."""
+    cells, count, dimension = corners.shape
+    edges = np.ascontiguousarray((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))
+    # The gradients of the hat functions, times the determinant of the edges.
+    if dimension == 2:
+        slopes = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
+    else:
+        slopes = np.cross(edges[[1, 2, 0]], edges[[2, 0, 1]], axis=1)
+    determinant = np.abs((slopes[0] * edges[0]).sum(axis=0))
+    slopes = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes])
+    stiffness = np.einsum("iac,jac->ijc", slopes, slopes)
+    stiffness *= kappa.mean(axis=1) / (factorial(dimension) * determinant)
+
+    mu = np.broadcast_to(mu, (cells, count)).T
+    mass = mu[:, None] + mu[None] + mu.sum(axis=0)
+    mass *= (1 + np.eye(count))[:, :, None] * (determinant / factorial(dimension + 3))
+    return np.asarray(stiffness + mass)
 
 
 def surface_mass(surface: Surface, rho: Floats) -> csr_array:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array, triu
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from reconstruction.core.arrays import Floats, Ints, blocks
 
-_LEAF_NODES = 10
+_LEAF_NODES = {2: 16, 3: 48}  # by dimension
 _BATCH_ROWS = 4096
 
 
@@ -99,6 +100,7 @@ class Dissection:
 
 def _cut(points: Floats, a: Ints, b: Ints) -> list[tuple[Ints, Ints, Ints]]:
     """For each depth: its nodes, their fronts in ascending order, and each front's parent."""
+    leaf = _LEAF_NODES[points.shape[1]]
     nodes, part = np.arange(len(points)), np.zeros(len(points), np.int64)
     coordinates = np.ascontiguousarray(points.T)
     parents = np.zeros(1, np.int64)
@@ -111,11 +113,12 @@ def _cut(points: Floats, a: Ints, b: Ints) -> list[tuple[Ints, Ints, Ints]]:
         widest = np.argmax([np.bincount(part, x * x) for x in centred], axis=0)
         upper = centred[widest[part], np.arange(len(part))] > 0
         above = np.bincount(part, upper)
-        done = ((sizes <= _LEAF_NODES) | (above == 0) | (above == sizes))[part]
+        done = ((sizes <= leaf) | (above == 0) | (above == sizes))[part]
         side = np.zeros(len(points), np.int8)
         side[nodes] = np.where(done, 0, 1 + upper)
         crossing = np.flatnonzero(side[a] + side[b] == 3)
-        side[np.where(side[a[crossing]] == 1, a[crossing], b[crossing])] = 0
+        low = np.where(side[a[crossing]] == 1, a[crossing], b[crossing])
+        side[_cover(low, a[crossing] + b[crossing] - low)] = 0
         done = side[nodes] == 0
         by_front = np.argsort(part[done], kind="stable")
         cuts.append((nodes[done][by_front], part[done][by_front], parents))
@@ -126,7 +129,28 @@ def _cut(points: Floats, a: Ints, b: Ints) -> list[tuple[Ints, Ints, Ints]]:
     return cuts
 
 
+def _cover(low: Ints, high: Ints) -> Ints:
+    """The fewest nodes that meet every edge across the cut, by Kőnig's theorem."""
+    if not len(low):
+        return low
+    lows, rows = np.unique(low, return_inverse=True)
+    highs, columns = np.unique(high, return_inverse=True)
+    across = csr_array((np.ones(len(rows), bool), (rows, columns)))
+    partners = maximum_bipartite_matching(across, perm_type="row")
+    # Follow alternating paths from the unmatched low nodes.
+    reached_low = ~np.isin(np.arange(len(lows)), partners)
+    reached_high = np.zeros(len(highs), bool)
+    frontier = np.flatnonzero(reached_low)
+    while len(frontier):
+        neighbours = np.unique(across[frontier].indices)
+        neighbours = neighbours[~reached_high[neighbours]]
+        reached_high[neighbours] = True
+        frontier = partners[neighbours]
+        reached_low[frontier] = True
+    return np.concatenate([lows[~reached_low], highs[reached_high]])
+
+
 def _padded(sizes: Ints) -> Ints:
-    """Round up by at most an eighth, so that few shapes remain. Large fronts go singly anyway."""
-    step = 2 ** np.clip(np.log2(np.maximum(sizes, 1)).astype(int) - 3, 0, 4)
+    """Round up by at most a quarter, so that few shapes remain. Large fronts go singly anyway."""
+    step = 2 ** np.clip(np.log2(np.maximum(sizes, 1)).astype(int) - 2, 0, 4)
     return np.asarray(-(-sizes // step) * step)

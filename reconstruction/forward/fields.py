@@ -44,7 +44,7 @@ class OptodeFields:
 
     def apply(self, mixtures: Floats) -> Floats:
         """(optodes, n) to (nodes, n)."""
-        fields = np.empty((len(self._nodes), mixtures.shape[1]))
+        fields = np.empty((len(self._nodes), mixtures.shape[1]), self._factor.dtype)
 
         def solve(columns: slice) -> None:
             loads = self._loads @ mixtures[:, columns]
@@ -67,8 +67,11 @@ class OptodeFields:
         return np.hstack(list(in_parallel(solve, self._shares(densities.shape[1]))))
 
     def _shares(self, columns: int) -> list[slice]:
-        widest = int(np.clip(2**24 // len(self._nodes) // WORKERS, 16, 64))
-        return blocks(columns, min(max(-(-columns // WORKERS), 8), widest))
+        widest = int(np.clip(2**27 // self._factor.column_bytes // WORKERS, 16, 256))
+        if self._factor.dtype == np.float32:
+            widest = max(widest, 64)
+        rounds = -(-columns // (widest * WORKERS))
+        return blocks(columns, max(-(-columns // (max(rounds, 1) * WORKERS)), 8))
 
 
 class OrthonormalBasis:

@@ -5,15 +5,40 @@ needs hundreds. Here every step is a stack of dense matrix products. Optodes tou
 one of the two sweeps of each solve also skips most of the mesh.
 """
 
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.forward.dissection import Batch, Dissection, Level
 
 _ROWS = 4096
-# For each batch, which of its fronts a sweep visits.
-Reach = list[Ints | slice]
+
+
+@dataclass(frozen=True)
+class _Visit:
+    """The `fronts` of batch number `index` that a sweep visits, with their `nodes`."""
+
+    index: int
+    fronts: Ints | slice
+    nodes: Ints
+    own: int
+
+    @cached_property
+    def border(self) -> tuple[Ints, csr_array | None]:
+        """The distinct border nodes, and the matrix that sums the shares of several fronts."""
+        nodes = self.nodes[:, self.own :].ravel()
+        if len(self.nodes) == 1:
+            return nodes, None
+        targets, slots = np.unique(nodes, return_inverse=True)
+        ones = np.ones(len(slots), np.float32)
+        return targets, csr_array((ones, (slots, np.arange(len(slots)))))
+
+
+Reach = list[_Visit]
 
 
 class Factor:
@@ -42,6 +67,29 @@ class Factor:
                     rows = above.offsets[parents] + at * above.widths[parents]
                     np.add.at(dense_above, (rows[:, :, None] + at[:, None]).ravel(), update.ravel())
             dense = dense_above
+        self._everything = [
+            _Visit(index, slice(None), batch.nodes, batch.own)
+            for index, (batch, _) in enumerate(self._steps)
+        ]
+
+    @property
+    def dtype(self) -> np.dtype[np.floating]:
+        """The type of the solutions."""
+        return self._steps[0][1].dtype
+
+    @property
+    def column_bytes(self) -> int:
+        """The memory that a solve needs for each right-hand side."""
+        return int(self._count * self.dtype.itemsize)
+
+    def in_single_precision(self) -> "Factor":
+        """A rounded copy, which solves twice as fast.
+
+        Only the finished factor is rounded, so the matrix's condition does not enter the error.
+        """
+        single = copy(self)
+        single._steps = [(batch, step.astype(np.float32)) for batch, step in self._steps]
+        return single
 
     def _add_entries(self, dense: Floats, level: Level, rows: csr_array) -> None:
         entries = rows.tocoo()
@@ -71,10 +119,13 @@ class Factor:
         marked = np.zeros(self._count + 1, bool)
         marked[self._place[nodes]] = True
         reach: Reach = []
-        for batch, _ in self._steps:
-            touched = marked[batch.nodes[:, : batch.own]].any(axis=1)
-            reach.append(slice(None) if touched.all() else np.flatnonzero(touched))
-            marked[batch.nodes[touched]] = True
+        for whole in self._everything:
+            touched = np.flatnonzero(marked[whole.nodes[:, : whole.own]].any(axis=1))
+            if len(touched) == len(whole.nodes):
+                reach.append(whole)
+            elif len(touched):
+                reach.append(_Visit(whole.index, touched, whole.nodes[touched], whole.own))
+            marked[whole.nodes[touched]] = True
             marked[-1] = False
         return reach
 
@@ -94,24 +145,27 @@ class Factor:
         `down` and `up` are `reach(at)` and `reach(wanted)`, where those save work. Each load is
         multiplied by its `scale`. That and `out` spare the caller copies as large as the mesh.
         """
-        everything: Reach = [slice(None)] * len(self._steps)
         columns = loads.shape[1]
-        x = np.zeros((self._count + 1, columns))
+        x = np.zeros((self._count + 1, columns), self.dtype)
         for rows in blocks(len(at), _ROWS):
             x[self._place[at[rows]]] = loads[rows] * (1 if scale is None else scale[rows, None])
-        for (batch, step), fronts in zip(self._steps, down or everything, strict=True):
-            nodes, own = batch.nodes[fronts], batch.own
-            if nodes[:, own:].size:
-                passed = step[fronts, :, own:].mT @ x.take(nodes[:, :own], axis=0)
-                # Neighbouring fronts share border nodes; a sparse product sums their shares.
-                targets, slots = np.unique(nodes[:, own:].ravel(), return_inverse=True)
-                summing = csc_array((np.ones(len(slots)), slots, np.arange(len(slots) + 1)))
-                x[targets] += summing @ passed.reshape(-1, columns)
-        for (batch, step), fronts in zip(self._steps[::-1], (up or everything)[::-1], strict=True):
-            nodes = batch.nodes[fronts]
-            if len(nodes):
-                x[nodes[:, : batch.own]] = step[fronts] @ x.take(nodes, axis=0)
-        out = np.empty((len(wanted), columns)) if out is None else out
+        for visit in down or self._everything:
+            self._pass_on(visit, x)
+        for visit in reversed(up or self._everything):
+            step = self._steps[visit.index][1][visit.fronts]
+            x[visit.nodes[:, : visit.own]] = step @ x.take(visit.nodes, axis=0)
+        out = np.empty((len(wanted), columns), self.dtype) if out is None else out
         for rows in blocks(len(wanted), _ROWS):
             out[rows] = x.take(self._place[wanted[rows]], axis=0)
         return out
+
+    def _pass_on(self, visit: _Visit, x: Floats) -> None:
+        """Move the loads on these fronts to their borders."""
+        loads = x.take(visit.nodes[:, : visit.own], axis=0)
+        # The loads of a few neighbouring optodes leave most fronts empty.
+        if visit.own == visit.nodes.shape[1] or not (loads[0, 0, 0] or loads.any()):
+            return
+        coupling = self._steps[visit.index][1][visit.fronts, :, visit.own :]
+        shares = (coupling.mT @ loads).reshape(-1, x.shape[1])
+        targets, summing = visit.border
+        x[targets] += shares if summing is None else summing @ shares
