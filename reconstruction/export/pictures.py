@@ -1,69 +1,43 @@
 """PNG figures of a result and of a model's singular values."""
 
-import io
-import warnings
+import textwrap
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import length_text, percent, printable
-from reconstruction.geometry.sampling import Grid, GridSampler
+from reconstruction.export.figures import Sheet, View, normal_of, padded, png, views_of
+from reconstruction.export.outlines import Body
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.result import Result
 from reconstruction.model.scene import Scene
 
-_PIXELS = 320
 _OPTODE_STYLES = (("sources", "^", "tab:red"), ("detectors", "o", "tab:cyan"))
+_MOST_SPOTS = 4
+# Of the highest value. The ripples of a linear image stay below it.
+_FAINTEST_SPOT = 0.2
+# A spot is one of its own if the image falls below this share of it on the way to any higher one.
+_VALLEY = 0.6
 
 
 def image_png(result: Result, truth: Floats | None) -> bytes:
-    """The image, with the truth beside it; in 3D, three slices through the image's peak."""
-    scene, peak = result.scene, result.peak
-    mesh, flat = scene.mesh, scene.mesh.dimension == 2
-    fields = {"Reconstruction": result.concentration} | ({} if truth is None else {"Truth": truth})
-    normals = [None] if flat else [2, 1, 0]
-    rows, columns = (1, len(fields)) if flat else (len(fields), 3)
-    figure = Figure(figsize=(max(4.6 * columns, 6) + 1, 3.9 * rows + 1.2), layout="compressed")
-    panels = figure.subplots(rows, columns, squeeze=False).reshape(len(fields), len(normals))
-    whole = Grid.around(mesh, np.ptp(mesh.bounds, axis=0).max() / _PIXELS)
-    unit = f" ({scene.unit})" if scene.unit else ""
-    samplers = [
-        GridSampler(mesh, whole if normal is None else whole.plane(normal, peak[normal]))
-        for normal in normals
-    ]
-    for (name, values), row in zip(fields.items(), panels, strict=True):
-        scale = Normalize(min(values.min(), 0), values.max() if values.max() > 0 else 1)
-        for normal, sampler, axes in zip(normals, samplers, row, strict=True):
-            across, up = (axis for axis in range(mesh.dimension) if axis != normal)
-            pixels = sampler(values) if normal is None else sampler(values).squeeze(normal)
-            extent = (*whole.extent(across), *whole.extent(up))
-            shown = axes.imshow(pixels.T, "inferno", scale, origin="lower", extent=extent)
-            place = (
-                ""
-                if normal is None
-                else f", {'xyz'[normal]} = {length_text(peak[normal])} {scene.unit}"
-            )
-            axes.set(title=name + place, xlabel="xyz"[across] + unit, ylabel="xyz"[up] + unit)
-            _draw_optodes(axes, scene, across, up)
-        label = "fluorescence yield (1/mm)" if scene.unit else "concentration"
-        figure.colorbar(shown, ax=list(row), label=label)
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    legend = figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
-    for handle in filter(None, legend.legend_handles):
-        handle.set(sizes=[30])
-    fit, scan = result.fit, result.scan
-    notes = [
-        printable(scan.label)[:40],
-        "" if result.complete else f"{scan.status.upper()} SCAN",
-        f"α = {fit.alpha:.2g} ({fit.alpha_rule})",
-        "non-negative" * fit.nonnegative,
-        f"residual {percent(fit.residual)}",
-    ]
-    figure.suptitle("  ·  ".join(filter(None, notes)), parse_math=False)
-    return _png(figure)
+    """The image and the truth; in 3D, projections and then slices through each bright spot."""
+    scene = result.scene
+    fields = {"Reconstruction": result.concentration}
+    if truth is not None:
+        fields["Truth"] = truth
+    body = Body(scene.mesh, scene.regions, list(fields.values()))
+    draw = _flat if scene.mesh.dimension == 2 else _solid
+    sheet = draw(scene, body, fields)
+    sheet.heading(_heading(result))
+    letters = int(13 * sheet.figure.get_figwidth())
+    notes = [textwrap.fill(printable(warning), letters) for warning in result.warnings]
+    sheet.footnote("\n".join(notes))
+    return png(sheet.figure)
 
 
 def spectrum_png(values: Floats, certificate: Certificate) -> bytes:
@@ -76,25 +50,105 @@ def spectrum_png(values: Floats, certificate: Certificate) -> bytes:
     axes.set(xlabel="index", ylabel="singular value", title=f"Reduced model of rank {len(values)}")
     axes.grid(alpha=0.3)
     axes.legend()
-    return _png(figure)
+    return png(figure)
 
 
-def _draw_optodes(axes: Any, scene: Scene, across: int, up: int) -> None:
-    low, high = scene.mesh.bounds
+def _flat(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
+    layer = body.whole((0, 1))
+    sheet = Sheet(padded(scene.mesh.bounds), [(0, 1)] * len(fields), 1, scene.unit, bars=True)
+    for field, (name, values) in enumerate(fields.items()):
+        axes = sheet.rows[0][field]
+        scale = Normalize(min(values.min(), 0), _top(values.max()))
+        sheet.colour_bar(axes, layer.paint(axes, field, "inferno", scale), _quantity(scene))
+        layer.outline(axes, "white")
+        axes.set_title(name, fontsize=11)
+        _draw_optodes(axes, scene)
+    handles, labels = sheet.rows[0][0].get_legend_handles_labels()
+    sheet.legend(handles, labels)
+    return sheet
+
+
+def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
+    views, image = views_of(scene.mesh.bounds), fields["Reconstruction"]
+    spots = _spots(scene, body, image)
+    sheet = Sheet(padded(scene.mesh.bounds), views, len(fields) + len(spots), scene.unit)
+    projections = [body.whole(view) for view in views]
+    for field, (name, values) in enumerate(fields.items()):
+        row, scale = sheet.rows[field], Normalize(0, _top(values.max()))
+        for axes, view, layer in zip(row, views, projections, strict=True):
+            shown = layer.paint(axes, field, "inferno", scale)
+            layer.outline(axes, "white")
+            _title(axes, name * (axes is row[0]), f"max along {'xyz'[normal_of(view)]}")
+        sheet.colour_bar(row[-1], shown, _quantity(scene))
+    for number, (node, row) in enumerate(zip(spots, sheet.rows[len(fields) :], strict=True), 1):
+        point, scale = scene.mesh.points[node], Normalize(0, _top(image[node]))
+        for axes, view, overview in zip(row, views, sheet.rows[0], strict=True):
+            layer, normal = body.slice(view, point), normal_of(view)
+            shown = layer.paint(axes, 0, "inferno", scale)
+            layer.outline(axes, "white")
+            place = f"{'xyz'[normal]} = {length_text(point[normal])} {scene.unit}"
+            _title(axes, f"Spot {number}" * (axes is row[0]), place)
+            _mark(overview, view, point, number)
+        sheet.colour_bar(row[-1], shown, _quantity(scene))
+    return sheet
+
+
+def _spots(scene: Scene, body: Body, image: Floats) -> list[int]:
+    """The nodes at the tops of the brightest separate spots, the brightest first."""
+    mesh, volume = scene.mesh, np.nan_to_num(body.volumes[0])
+    image = np.where(mesh.used, image, -np.inf)
+    spots = [int(image.argmax())]
+    tops = (volume == ndimage.maximum_filter(volume, 5)) & (volume > _FAINTEST_SPOT * volume.max())
+    taken = np.zeros(volume.shape, bool)
+    for index in np.argwhere(tops)[np.argsort(-volume[tops])[:40]]:
+        voxel = tuple(index)
+        islands = ndimage.label(volume > _VALLEY * volume[voxel])[0]
+        island = islands == islands[voxel]
+        if taken[island].any():
+            continue
+        taken[voxel] = True
+        distance = np.linalg.norm(
+            mesh.points - body.grid.origin - body.grid.spacing * index, axis=1
+        )
+        near = distance <= distance[mesh.used].min() + 2 * body.grid.spacing
+        if not near[spots].any():
+            spots.append(int(np.where(near, image, -np.inf).argmax()))
+    return sorted(spots, key=lambda node: -image[node])[:_MOST_SPOTS]
+
+
+def _heading(result: Result) -> str:
+    fit, scan = result.fit, result.scan
+    notes = [
+        printable(scan.label)[:40],
+        "" if result.complete else f"{scan.status.upper()} SCAN",
+        f"α = {fit.alpha:.2g} ({fit.alpha_rule})",
+        f"prior {fit.prior}" if fit.prior else "non-negative" * fit.nonnegative,
+        f"residual {percent(fit.residual)}",
+    ]
+    return "  ·  ".join(filter(None, notes))
+
+
+def _title(axes: Any, name: str, detail: str) -> None:
+    axes.set_title(f"{name}: {detail}" if name else detail, fontsize=10, loc="left", pad=4)
+
+
+def _mark(axes: Any, view: View, point: Floats, number: int) -> None:
+    style = {"textcoords": "offset points", "color": "#2bd9c5", "fontweight": "bold"}
+    axes.annotate(str(number), point[list(view)], (8, 8), **style)
+
+
+def _top(highest: float) -> float:
+    return highest if highest > 0 else 1.0
+
+
+def _quantity(scene: Scene) -> str:
+    return f"yield (1/{scene.unit})" if scene.unit else "concentration"
+
+
+def _draw_optodes(axes: Any, scene: Scene) -> None:
+    """In 2D they lie on the outline, where they hide nothing."""
     groups = scene.source_positions, scene.detector_positions
     for (name, marker, colour), positions in zip(_OPTODE_STYLES, groups, strict=True):
-        # Seen along the slice's normal, optodes would cover the image; so they are small dots.
-        size = np.clip(500 / len(positions), 1.5, 25 if len(low) == 2 else 6)
-        label = name if len(low) == 2 else f"{name} (projected)"
-        x, y = positions[:, across], positions[:, up]
-        axes.scatter(x, y, size, colour, marker=marker, label=label, linewidths=0, alpha=0.8)
-    pad = 0.03 * (high - low).max()
-    axes.set(xlim=(low[across] - pad, high[across] + pad), ylim=(low[up] - pad, high[up] + pad))
-
-
-def _png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content, format="png", dpi=110, bbox_inches="tight")
-    return content.getvalue()
+        size = np.clip(500 / len(positions), 1.5, 25)
+        style = {"marker": marker, "linewidths": 0, "alpha": 0.8, "zorder": 3}
+        axes.scatter(*positions.T, size, colour, label=name, **style)
