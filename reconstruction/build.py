@@ -17,6 +17,10 @@ from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
 from reconstruction.model.scene import Scene
 from reconstruction.reduce_problem import reduce_problem
+from reconstruction import advice
+from reconstruction.forward.optodes import Optodes
+from reconstruction.reading_rules import ReadingRules, reading_rules
+from reconstruction.weighting import choose_kind, reduce_weighted, weighs_afterwards
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.pairs import dark_offsets, linked_pairs
@@ -38,18 +42,18 @@ def build_model(
         check_writable(Path(path))
     progress("Meshing", None)
     problem = make_problem(config)
-    rules = _reading_rules(problem, config)
-    model = _reduce_problem(problem, rules, config, progress)
+    rules = reading_rules(config, problem)
+    model = _model_of(config, problem, rules, progress)
     if path is not None:
         progress("Writing the model", None)
-        save_model(model, Path(path), problem_contents(problem), _origin(problem, rules, config))
+        save_model(model, Path(path), problem_contents(problem), _origin(config, problem, rules))
     return model
 
 
 def is_current(config: Config, path: Path) -> bool:
     """Whether `path` holds the model of this configuration and of the files that it names."""
     problem = make_problem(config)
-    origin = _origin(problem, _reading_rules(problem, config), config)
+    origin = _origin(config, problem, reading_rules(config, problem))
     try:
         with read_file(path, "model") as file:
             return all(file[name] == value for name, value in origin.items())
@@ -57,74 +61,69 @@ def is_current(config: Config, path: Path) -> bool:
         return False
 
 
-def _origin(problem: Problem, rules: dict[str, Any], config: Config) -> dict[str, str]:
-    settings = config.model_dump_json(exclude={"phantom", "noise", "scan"}, exclude_defaults=True)
-    signature = problem.signature
-    parts = signature.mesh, signature.optics, signature.optodes, _identity(rules, problem.support)
-    return {"configuration": settings, "inputs": "".join(parts)}
-
-
-def _reduce_problem(
-    problem: Problem, rules: dict[str, Any], config: Config, progress: Progress
-) -> Model:
-    memory = memory_of(config)
-    optodes, support = (problem.sources, problem.detectors), np.flatnonzero(problem.support)
-    mass = problem.mesh.lumped_mass[support]
-    factors, excitation = fields.factorise(problem, memory, progress), None
-    if rules["born"] or rules["born_weights"]:
+def _model_of(config: Config, problem: Problem, rules: ReadingRules, progress: Progress) -> Model:
+    kind, memory = choose_kind(config, problem), memory_of(config)
+    factors = fields.factorise(problem, memory, progress)
+    light = None
+    if rules.born or rules.bleed or kind in ("born", "frames"):
         progress("Modelling the excitation light", None)
         size = 16 * len(problem.sources) * len(problem.detectors)
         memory.require(size, "the excitation of every pair", "Set [readings] born = false.")
-        excitation = np.ascontiguousarray(fields.direct_light(factors[0], *optodes).T)
+        light = fields.direct_light(factors[0], problem.sources, problem.detectors)
+        light = np.ascontiguousarray(light.T)
+        advice.check_light(problem, light, rules.measured)
+    found = reduce_weighted(config, problem, factors, light, rules.measured, progress)
 
-    default = "none" if all(side.gram is not None for side in optodes) else "sensitivity"
-    sensitivity = (config.support.weighting or default) == "sensitivity"
-    reduction = reduce_problem(problem, factors, config.reduction, sensitivity, memory, progress)
-    source_modes, detector_modes = reduction.source_modes, reduction.detector_modes
-    signature = replace(problem.signature, model=_identity(rules, source_modes, detector_modes))
-
-    def duals(side: int, vectors: Floats) -> Floats | None:
-        gram = optodes[side].gram
-        return None if gram is None else gram @ vectors
-
+    weights = found.weights
+    tables = weights.sources, weights.detectors, weights.pairs
+    arrays = [table for table in tables if isinstance(table, np.ndarray)]
+    identity = digest(found.source_modes, found.detector_modes, *arrays)
+    compression = Compression(
+        signature=replace(problem.signature, model=identity[:8] + rules.fingerprint()[:8]),
+        source_modes=found.source_modes,
+        detector_modes=found.detector_modes,
+        live_sources=problem.sources.live,
+        live_detectors=problem.detectors.live,
+        cleaning=rules.cleaning,
+        born=rules.born,
+        born_weights=weighs_afterwards(config, kind),
+        links=rules.links,
+        excitation=light,
+        weights=weights,
+        emission_gain=rules.emission_gain,
+        bleed=rules.bleed,
+    )
+    support = np.flatnonzero(problem.support)
     return Model(
-        Compression(signature, source_modes, detector_modes, excitation=excitation, **rules),
-        reduction.reduced,
-        reduction.certificate,
-        Scene(
-            problem.mesh,
-            problem.sources.positions,
-            problem.detectors.positions,
-            problem.unit,
-            problem.regions,
-            problem.volume,
-        ),
-        support,
-        mass * reduction.penalty,
-        duals(0, source_modes),
-        duals(1, detector_modes),
+        compression=compression,
+        reduced=found.reduced,
+        certificate=found.certificate,
+        scene=_scene_of(problem),
+        support=support,
+        norm_weights=problem.mesh.lumped_mass[support] * found.penalty,
+        source_duals=_duals(problem.sources, found.source_modes),
+        detector_duals=_duals(problem.detectors, found.detector_modes),
     )
 
 
-def _reading_rules(problem: Problem, config: Config) -> dict[str, Any]:
-    """The fields of `Compression` that need no solve."""
-    section, links = config.readings, linked_pairs(config, problem)
-    if section.pair_weights == "born" and not problem.has_point_optodes:
-        raise FluostreamError('pair_weights = "born" needs point optodes, not kind = "boundary".')
-    return {
-        "live_sources": problem.sources.live,
-        "live_detectors": problem.detectors.live,
-        "dark": dark_offsets(section.dark, len(problem.detectors)),
-        "excitation_dark": dark_offsets(section.excitation_dark, len(problem.detectors)),
-        "saturation": np.inf if section.saturation is None else section.saturation,
-        "born": section.born and problem.has_point_optodes,
-        "born_weights": section.pair_weights == "born",
-        "links": None if links is None else np.ascontiguousarray(links.T),
-    }
+def _scene_of(problem: Problem) -> Scene:
+    return Scene(
+        mesh=problem.mesh,
+        source_positions=problem.sources.positions,
+        detector_positions=problem.detectors.positions,
+        unit=problem.unit,
+        regions=problem.regions,
+        volume=problem.volume,
+    )
 
 
-def _identity(rules: dict[str, Any], *arrays: Floats | Bools) -> str:
-    """A fingerprint of the reading rules and the arrays."""
-    given = [value for value in rules.values() if value is not None]
-    finite = [np.nan_to_num(np.atleast_1d(value), posinf=0) for value in given]
-    return digest(*arrays, *finite)
+def _duals(optodes: Optodes, modes: Floats) -> Floats | None:
+    return None if optodes.gram is None else optodes.gram @ modes
+
+
+def _origin(config: Config, problem: Problem, rules: ReadingRules) -> dict[str, str]:
+    settings = config.model_dump_json(exclude={"phantom", "noise", "scan"}, exclude_defaults=True)
+    signature = problem.signature
+    parts = [signature.mesh, signature.optics, signature.optodes]
+    parts += [rules.fingerprint(), digest(problem.support)]
+    return {"configuration": settings, "inputs": "".join(parts)}

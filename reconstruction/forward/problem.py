@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Bools, Ints, digest
+from reconstruction.core.binning import Binning
 from reconstruction.core.signature import Signature
 from reconstruction.forward import assembly
 from reconstruction.forward.optics import Medium
@@ -22,6 +23,7 @@ class Problem:
 
     c is zero outside `support`. `unit` is "mm" for tissue optics and empty otherwise.
     `regions` labels each cell, and `volume` is the grid of the label volume that was meshed.
+    The `detectors` of a camera are the bins of its `binning`.
     """
 
     surface: Surface
@@ -33,6 +35,7 @@ class Problem:
     unit: str
     regions: Ints | None = None
     volume: VoxelGrid | None = None
+    binning: Binning | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -42,6 +45,11 @@ class Problem:
     def has_point_optodes(self) -> bool:
         return self.sources.gram is None and self.detectors.gram is None
 
+    @property
+    def pixels(self) -> int:
+        """The readings in a frame, as it is saved or sent."""
+        return self.binning.pixels if self.binning else len(self.detectors)
+
     @cached_property
     def signature(self) -> Signature:
         optodes = (self.sources, self.detectors)
@@ -49,7 +57,7 @@ class Problem:
         probe = np.cos(9 * self.mesh.points.sum(axis=1) / self.mesh.diagonal)
         return Signature(
             len(self.sources),
-            len(self.detectors),
+            self.pixels,
             mesh=digest(self.mesh.points, self.mesh.cells),
             optics=digest(*self.excitation.coefficients, *self.emission.coefficients),
             optodes=digest(*(o.positions for o in optodes), *(probe @ o.loads for o in optodes)),

@@ -1,9 +1,11 @@
 """The outer surface of a mesh: its facets, closest points, depths and lines of sight."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks, squared_rows
@@ -19,6 +21,18 @@ def facet_keys(mesh: Mesh) -> Ints:
         facets = np.sort(np.delete(mesh.cells, corner, axis=1), axis=1)
         keys[:, corner] = np.ravel_multi_index(tuple(facets.T), (count,) * mesh.dimension)
     return keys
+
+
+@dataclass(frozen=True)
+class Hits:
+    """`places` is NaN for a line that misses. `sampler` (lines, nodes) interpolates at them."""
+
+    places: Floats
+    sampler: csr_array
+
+    @property
+    def found(self) -> Bools:
+        return np.asarray(np.isfinite(self.places[:, 0]))
 
 
 class Surface:
@@ -89,15 +103,33 @@ class Surface:
         depth[doubtful] = self.depth(points[doubtful])
         return np.asarray(depth >= margin)
 
-    def first_hits(self, points: Floats, direction: Floats) -> Floats:
-        """Where the line through each point along `direction` enters the mesh; NaN for a miss."""
+    def at_facets(self, values: Floats, facets: Ints) -> Floats:
+        """The mean over each facet of a coefficient given at the cells' corners."""
+        if values.size == 1:
+            return np.full(len(facets), values.item())
+        corners = values[self.owners[facets, None], self.corner_order[facets, :-1]]
+        return np.asarray(corners.mean(axis=1))
+
+    def first_hits(self, points: Floats, direction: Floats) -> Hits:
+        """Where the line through each point along `direction` enters the mesh."""
         across = null_space(direction[None])
-        facing = self._corners[self.inward_normals @ direction > 1e-6 * np.linalg.norm(direction)]
-        query, facet = simplices.SimplexIndex(facing @ across).near(points @ across)
-        weights = simplices.barycentric(facing[facet] @ across, points[query] @ across)
-        hit = weights.min(axis=1) >= -simplices.SLACK
-        query, places = query[hit], simplices.combine(weights[hit], facing[facet[hit]])
-        first = simplices.least_per_query(query, places @ direction)
-        hits = np.full(points.shape, np.nan)
-        hits[query[first]] = places[first]
-        return hits
+        facing = np.flatnonzero(self.inward_normals @ direction > 1e-6 * np.linalg.norm(direction))
+        shadows = self._corners[facing] @ across
+        index = simplices.SimplexIndex(shadows)
+        pieces = []
+        for rows in blocks(len(points), 1 << 15):
+            flat = points[rows] @ across
+            query, facet = index.near(flat)
+            weights = simplices.barycentric(shadows[facet], flat[query])
+            hit = weights.min(axis=1) >= -simplices.SLACK
+            pieces.append((query[hit] + rows.start, facing[facet[hit]], weights[hit]))
+        query, facet, weights = (np.concatenate(part) for part in zip(*pieces, strict=True))
+        reached = simplices.combine(weights, self._corners[facet])
+        first = simplices.least_per_query(query, reached @ direction)
+
+        places = np.full(points.shape, np.nan)
+        places[query[first]] = reached[first]
+        nodes = self.cells[facet[first], :-1]
+        entries = np.repeat(query[first], nodes.shape[1]), nodes.ravel()
+        shape = len(points), len(self.mesh.points)
+        return Hits(places, csr_array((weights[first].ravel(), entries), shape=shape))

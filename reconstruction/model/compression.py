@@ -1,32 +1,27 @@
 """Fold frames into M_KK as they arrive. It needs NumPy alone, which keeps its process small."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.core.signature import Signature
+from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags, as_float
+from reconstruction.model.ratio import born_ratio
 from reconstruction.model.tally import Tally
+from reconstruction.model.weights import Rows, Weights
 
-# No instrument reads this much, and sums of its square still fit in float64.
-_ABSURD = 1e100
-
-
-class Rows(Protocol):
-    """A sources × detectors table, in memory or on disk, read by ascending source numbers."""
-
-    def __getitem__(self, sources: Ints, /) -> NDArray[Any]: ...
+__all__ = ["Compression", "as_float"]
 
 
 @dataclass(frozen=True)
 class Compression:
     """The modes Q_x (sources, K) and Q_m (detectors, K), and the rules for raw readings.
 
+    The signature counts a camera's pixels; all else here counts its bins, as detectors.
     `excitation` is the modelled excitation light, for the Born ratio. `links` is None if all
-    pairs are measured.
+    pairs are measured. `born_weights` weights the fit of an operator that was reduced without.
     """
 
     signature: Signature
@@ -34,86 +29,108 @@ class Compression:
     detector_modes: Floats
     live_sources: Bools
     live_detectors: Bools
-    dark: Floats
-    excitation_dark: Floats
-    saturation: float
+    cleaning: Cleaning
     born: bool
     born_weights: bool
     links: Rows | None
     excitation: Rows | None
+    weights: Weights = field(default_factory=Weights)
+    emission_gain: Floats | None = None
+    bleed: float = 0.0
+
+    @property
+    def frame_shape(self) -> tuple[int, int] | None:
+        """A camera's rows and columns of pixels."""
+        return self.cleaning.binning.frame if self.cleaning.binning else None
 
     def empty_tally(self) -> Tally:
-        (sources, columns), (detectors, rows) = self.source_modes.shape, self.detector_modes.shape
+        sources, columns = self.source_modes.shape
+        detectors, rows = self.detector_modes.shape
         return Tally(
-            np.zeros((rows, columns)),
-            np.zeros(sources, bool),
-            np.zeros(sources),
-            np.zeros(detectors, bool),
+            matrix=np.zeros((rows, columns)),
+            seen=np.zeros(sources, bool),
+            energy=np.zeros(sources),
+            lit=np.zeros(detectors, bool),
         )
-
-    def pair_scales(self, sources: Ints) -> Floats:
-        """With Born weights, the factor on each pair's misfit: 1 / modelled excitation."""
-        light = self._rows(self.excitation, sources)
-        return np.asarray(np.divide(1, light, out=np.zeros_like(light), where=light > 0))
-
-    @cached_property
-    def largest_pair_scale(self) -> float:
-        return float(self.pair_scales(np.arange(len(self.source_modes))).max())
 
     def add(self, tally: Tally, sources: Ints, readings: Floats, excitation: Floats | None) -> None:
         """Add frames, one to a row, of sources not yet seen. The arrays are overwritten."""
-        with np.errstate(all="ignore"):
-            unusable = self._clean(readings, self.dark)
-            if excitation is not None and self.born:
-                tally.normalised = True
-                blind = self._clean(excitation, self.excitation_dark)
-                light = self._rows(self.excitation, sources)
-                readings *= light / excitation
-                unusable = unusable | blind | ~(excitation > 0) | ~(light > 0)
-                unusable = unusable | ~(np.abs(readings) < _ABSURD)
-        ignored: Bools | np.bool_ = np.False_
-        if self.links is not None:
-            ignored = ~self._rows(self.links, sources)
-        if not (self.live_detectors.all() and self.live_sources.all()):
-            ignored = ignored | ~self.live_detectors | ~self.live_sources[sources, None]
-        if (dropped := unusable | ignored).any():
-            np.copyto(readings, 0, where=dropped)
-        if (holes := unusable & ~ignored).any():
-            bits = np.packbits(holes, axis=1)
-            if tally.missing is None:
-                tally.missing = np.zeros((len(tally.seen), bits.shape[1]), np.uint8)
-            tally.missing[sources] = bits
+        frames = self.prepare(sources, readings, excitation)
+        values = frames.values
+        tally.record_gaps(sources, frames.unusable, frames.saturated)
+        tally.normalised |= excitation is not None and self.born
         if not tally.lit.all():
-            tally.lit |= readings.any(axis=0)
-        scales = self.pair_scales(sources) if self.born_weights else None
-        tally.energy[sources] = squared_rows(readings if scales is None else readings * scales)
-        if scales is not None:
-            readings *= scales**2
-        tally.matrix += (readings @ self.detector_modes).T @ self.source_modes[sources]
+            tally.lit |= values.any(axis=0)
+        if not self.weights.trivial:
+            values *= self.weights.of(sources)
+        if self.born_weights:
+            scales = self.pair_scales(sources)
+            values *= scales
+            tally.energy[sources] = squared_rows(values)
+            values *= scales
+        else:
+            tally.energy[sources] = squared_rows(values)
+        if self.weights.pairs is None:
+            tally.matrix += (values @ self.detector_modes).T @ self.source_modes[sources]
+        else:
+            tally.matrix[:, sources] = values.T
         tally.seen[sources] = True
 
-    def _clean(self, readings: Floats, dark: Floats) -> Bools | np.bool_:
-        """Subtract the dark offset. Returns which readings cannot be used."""
-        unusable: Bools | np.bool_ = np.False_
-        if not np.vdot(readings, readings) < _ABSURD**2:
-            unusable = ~(np.abs(readings) < _ABSURD)
-        if self.saturation < np.inf:
-            unusable = unusable | (readings >= self.saturation)
-        if dark.any():
-            # A channel with an offset reads exactly zero only when it is dead.
-            unusable = unusable | ((readings == 0) & (dark > 0))
-            readings -= dark
-        return unusable
+    def prepare(self, sources: Ints, readings: Floats, excitation: Floats | None) -> Channel:
+        """The emission as the model predicts it, with zeros for what is left out.
 
-    @staticmethod
-    def _rows(table: Rows | None, sources: Ints) -> NDArray[Any]:
-        assert table is not None
-        order = np.argsort(sources)
-        return np.asarray(table[sources[order]][np.argsort(order)])
+        The flags are those of pairs that should have been measured. The arrays are overwritten.
+        """
+        ignored = self.ignored(sources)
+        with np.errstate(all="ignore"):
+            frames = self.cleaning.emission(readings)
+            if self.emission_gain is not None:
+                np.divide(frames.values, self.emission_gain[sources, None], out=frames.values)
+            if excitation is not None and self.born:
+                frames = self._normalised(sources, frames, excitation, ignored)
+            elif self.bleed:
+                np.subtract(frames.values, self.bleed * self.light(sources), out=frames.values)
+        dropped = frames.unusable | ignored
+        if not dropped.any():
+            return frames
+        np.copyto(frames.values, 0, where=dropped)
+        return Channel(frames.values, frames.unusable & ~ignored, frames.saturated & ~ignored)
 
+    def ignored(self, sources: Ints) -> Flags:
+        """The pairs of these sources that are never fitted."""
+        ignored: Flags = np.False_
+        if self.links is not None:
+            ignored = ~self.links[sources]
+        if not self._all_live:
+            ignored = ignored | ~self.live_detectors | ~self.live_sources[sources, None]
+        return ignored
 
-def as_float(readings: NDArray[Any], out: Floats) -> None:
-    """Copy readings into float64. A 16-bit count at full scale is saturated, hence missing."""
-    out[...] = readings
-    if readings.dtype.kind == "u" and readings.dtype.itemsize == 2:
-        out[readings == 65535] = np.nan
+    def light(self, sources: Ints) -> Floats:
+        """The modelled excitation, (sources, detectors)."""
+        assert self.excitation is not None
+        return self.excitation[sources]
+
+    def pair_scales(self, sources: Ints) -> Floats:
+        """With Born weights, the factor on each pair's misfit: 1 / modelled excitation."""
+        light = self.light(sources)
+        return np.asarray(np.divide(1, light, out=np.zeros_like(light), where=light > 0))
+
+    @cached_property
+    def _all_live(self) -> bool:
+        return bool(self.live_detectors.all() and self.live_sources.all())
+
+    def _normalised(
+        self, sources: Ints, emission: Channel, frames: Floats, ignored: Flags
+    ) -> Channel:
+        excitation = self.cleaning.excitation(frames)
+        values = emission.values
+        if self.bleed:
+            values -= self.bleed * excitation.values
+        usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
+        ratio = born_ratio(excitation.values, self.light(sources), usable)
+        values *= ratio.factors
+        unusable = emission.unusable | ratio.blind | ~(np.abs(values) < ABSURD)
+        if self.born_weights or self.weights.kind in ("born", "pairs"):
+            # These weights would make the most of the very pairs that hold nothing but noise.
+            unusable |= ratio.dim
+        return Channel(values, unusable, emission.saturated | excitation.saturated)

@@ -1,16 +1,20 @@
 """A built model: everything the online stage needs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from reconstruction.core.arrays import Floats, Ints
+from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.shapes import checked_matrix
+from reconstruction.core.shapes import check_frame, checked_matrix
 from reconstruction.model.compression import Compression
-from reconstruction.model.reduced import Certificate, Reduced
+from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
+from reconstruction.model.cleaning import as_float
+from reconstruction.model.tally import Tally
+from reconstruction.core.threads import for_each
 from reconstruction.model.scene import Scene
 
 
@@ -23,7 +27,7 @@ class Model:
     """
 
     compression: Compression
-    reduced: Reduced
+    reduced: Reduced | ReducedPairs
     certificate: Certificate
     scene: Scene
     support: Ints
@@ -41,15 +45,71 @@ class Model:
         return self.reduced.singular_values
 
     def compress(self, readings: ArrayLike) -> Floats:
-        """The N coordinates of Q_N M in an orthonormal basis, for a whole matrix of readings."""
-        matrix = self.checked(readings, "The readings").astype(float, copy=False)
+        """The N coordinates of Q_N M in an orthonormal basis, for a whole matrix of readings.
+
+        They are binned and weighted as the operator is, and otherwise taken as they are.
+        """
+        matrix = np.ma.filled(self.checked(readings, "The readings").astype(float), np.nan)
         if not np.isfinite(matrix).all():
             raise FluostreamError("compress needs every reading. Solver.solve takes missing ones.")
-        modes = self.compression
-        return self.reduced.coordinates(modes.detector_modes.T @ matrix @ modes.source_modes)
+        rules, frames = self.compression, matrix.T
+        if rules.cleaning.bins:
+            frames = rules.cleaning.bins.means(frames)
+        frames = frames * rules.weights.of(np.arange(len(frames)))
+        return self.reduced.coordinates(rules.detector_modes.T @ frames.T @ rules.source_modes)
+
+    def tally(self, readings: ArrayLike, excitation: ArrayLike | None = None) -> Tally:
+        """Compress a whole scan as the compressor does its frames."""
+        tally = self.compression.empty_tally()
+        for sources, frames, light in self.batches(readings, excitation):
+            self.compression.add(tally, sources, frames, light)
+        return tally
+
+    def batches(
+        self, readings: ArrayLike, excitation: ArrayLike | None
+    ) -> Iterator[tuple[Ints, Floats, Floats | None]]:
+        """Sources with their frames of both channels. A source without readings is left out."""
+        matrices = [self.checked(readings, "The readings")]
+        if excitation is not None:
+            matrices.append(self.checked(excitation, "The excitation readings"))
+        pixels, count = self.shape
+        for columns in blocks(count, 2**19 // pixels):
+            sources = np.arange(count)[columns]
+            frames = np.empty((len(matrices), len(sources), pixels))
+            for matrix, out in zip(matrices, frames, strict=True):
+                as_float(matrix[:, columns].T, out)
+            present = ~np.isnan(frames[0]).all(axis=1)
+            frames = frames if present.all() else frames[:, present]
+            if present.any():
+                yield sources[present], frames[0], None if excitation is None else frames[1]
 
     def checked(self, readings: ArrayLike, name: str) -> NDArray[Any]:
-        """`readings` as a real matrix of this model's shape, with NaN for masked entries."""
-        if isinstance(readings, np.ma.MaskedArray):
-            readings = np.ma.filled(readings.astype(float), np.nan)
-        return checked_matrix(np.asarray(readings), self.shape, name)
+        """`readings` as a real matrix of this model's shape. A stack of frames becomes one."""
+        array = readings if isinstance(readings, np.ma.MaskedArray) else np.asarray(readings)
+        pixels, sources = self.shape
+        if array.ndim == 3 and len(array) == sources:
+            check_frame(array.shape[1:], pixels, self.compression.frame_shape, name)
+            array = array.reshape(sources, pixels).T
+        return checked_matrix(array, self.shape, name)
+
+    def unfold(self, matrix: Floats) -> Floats:
+        """The weighted readings, sources × detectors, that an M_KK stands for."""
+        rules = self.compression
+        if rules.weights.pairs is not None:
+            return matrix.T.copy()
+        sources = rules.source_modes if self.source_duals is None else self.source_duals
+        detectors = rules.detector_modes if self.detector_duals is None else self.detector_duals
+        return np.asarray(sources @ matrix.T @ detectors.T)
+
+    def synthesise(self, coefficients: Floats) -> Floats:
+        """The concentration with these coefficients in the basis, on every node of the mesh."""
+        # Scaling keeps readings in any unit within the range of float32.
+        scale = np.float64(np.abs(coefficients).max() or 1.0)
+        single = (coefficients / scale).astype(np.float32)
+        values = np.zeros(len(self.scene.mesh.points))
+
+        def multiply(part: slice) -> None:
+            values[self.support[part]] = (single @ self.reduced.synthesis_basis[:, part]) * scale
+
+        for_each(multiply, blocks(len(self.support), 2**23 // self.reduced.rank))
+        return values

@@ -58,15 +58,28 @@ class Reduced:
         """P_Nᵀ: the K × K matrix with these coordinates."""
         return self.detector_terms.T @ ((self.mixing @ coordinates)[:, None] * self.source_terms)
 
-    def synthesise(self, coefficients: Floats, support: Ints, nodes: int) -> Floats:
-        """The concentration on that many nodes, zero outside the support."""
-        # Scaling keeps readings in any unit within the range of float32.
-        scale = float(np.abs(coefficients).max()) or 1.0
-        single = (coefficients / scale).astype(np.float32)
-        values = np.zeros(nodes)
 
-        def multiply(part: slice) -> None:
-            values[support[part]] = (single @ self.synthesis_basis[:, part]) * np.float64(scale)
+@dataclass(frozen=True)
+class ReducedPairs:
+    """T_N for weights that do not factor. The modes are identities, so M_KK is W ∘ M itself.
 
-        for_each(multiply, blocks(len(support), 2**23 // self.rank))
-        return values
+    `projection` (detectors, sources, N) holds the left singular vectors. The rest is as in
+    `Reduced`.
+    """
+
+    projection: Floats
+    singular_values: Floats
+    synthesis_basis: Floats
+
+    @property
+    def rank(self) -> int:
+        return len(self.singular_values)
+
+    def coordinates(self, matrix: Floats) -> Floats:
+        """P_N M_KK."""
+        return np.asarray(matrix.ravel() @ self.projection.reshape(-1, self.rank))
+
+    def expand(self, coordinates: Floats) -> Floats:
+        """P_Nᵀ: the matrix with these coordinates."""
+        flat = self.projection.reshape(-1, self.rank) @ coordinates
+        return np.asarray(flat.reshape(self.projection.shape[:2]))

@@ -49,10 +49,19 @@ class Fit:
 
 
 @dataclass(frozen=True)
+class Blank:
+    """The scan without the agent that was subtracted."""
+
+    tally: Tally
+    label: str
+
+
+@dataclass(frozen=True)
 class Result:
     """`concentration` has one value per mesh node.
 
     With the constraint of non-negativity, `linear_concentration` is the image without it.
+    `tally` is the scan's own, from which the `blank` has not been subtracted.
     """
 
     concentration: Floats
@@ -64,6 +73,7 @@ class Result:
     scene: Scene
     signature: Signature
     certificate: Certificate
+    blank: Blank | None = None
 
     @property
     def complete(self) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Bools, Floats, Ints
+from reconstruction.model.cleaning import Flags
 
 
 @dataclass
@@ -15,7 +16,8 @@ class Tally:
     `matrix` is M_KK, with zeros standing in for whatever was left out; the rest says what that
     was. `energy` is each source's sum of squared readings, and `lit` marks the detectors that
     ever read anything but zero. `missing` has a bit for each unusable reading, packed as
-    sources × detectors, or is None if there was none.
+    sources × detectors, or is None if there was none. `saturated` counts those of each source
+    that were too bright, or is None.
     """
 
     matrix: Floats
@@ -24,6 +26,19 @@ class Tally:
     lit: Bools
     missing: NDArray[np.uint8] | None = None
     normalised: bool = False
+    saturated: Ints | None = None
+
+    def record_gaps(self, sources: Ints, unusable: Flags, saturated: Flags) -> None:
+        """Note which readings of these sources' frames are left out."""
+        if unusable.any():
+            bits = np.packbits(unusable, axis=1)
+            if self.missing is None:
+                self.missing = np.zeros((len(self.seen), bits.shape[1]), np.uint8)
+            self.missing[sources] = bits
+        if saturated.any():
+            if self.saturated is None:
+                self.saturated = np.zeros(len(self.seen), np.int32)
+            self.saturated[sources] = np.count_nonzero(saturated, axis=1)
 
     @property
     def frames(self) -> int:

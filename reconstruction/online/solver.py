@@ -5,27 +5,46 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
-from reconstruction.model.compression import as_float
 from reconstruction.model.model import Model
-from reconstruction.model.result import Fit, Result, ScanInfo
+from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
+from reconstruction.online.analyser import Analyser, Misfit
+from reconstruction.online.blank import Subtractor
+from reconstruction.online.diagnosis import diagnose
 from reconstruction.online.method import Method
 from reconstruction.online.refinement import Refiner
-from reconstruction.online.spectrum import Analyser, Spectrum
+from reconstruction.online.spectrum import Spectrum
+from reconstruction.readers.readings import Scan
 
-_POOR_FIT = 0.15
+
+@dataclass(frozen=True)
+class Draft:
+    """The linear image, and what `Solver.finish` needs."""
+
+    result: Result
+    misfit: Misfit
 
 
 class Solver:
-    """Reconstructs scans with one model and one `Method`. Keep it: later scans are faster."""
+    """Reconstructs scans with one model and one `Method`. Keep it: later scans are faster.
 
-    def __init__(self, model: Model, method: Method | None = None) -> None:
+    A `blank` is a scan without the agent, or its result, and is subtracted from every scan. If it
+    has no excitation readings of its own, it shares those that `solve` is given.
+    """
+
+    def __init__(
+        self, model: Model, method: Method | None = None, *, blank: Scan | Result | None = None
+    ) -> None:
         self.model, self.method = model, method or Method()
-        self._analyse = Analyser(model)
+        self._analyse, self._subtract = Analyser(model), Subtractor(model)
         self._refine = Refiner(model, self.method)
+        self._refines_by = self.method
+        self._blank = None if blank is None else self._compressed(blank)
+        lacks_excitation = isinstance(blank, Scan) and blank.excitation is None
+        self._sharing_blank = blank if lacks_excitation else None
 
     def solve(
         self,
@@ -38,134 +57,128 @@ class Solver:
 
         With the `excitation` readings of the same pairs, unknown gains cancel.
         """
-        matrices = [self.model.checked(readings, "The readings")]
-        if excitation is not None:
-            matrices.append(self.model.checked(excitation, "The excitation readings"))
-        compression, (detectors, count) = self.model.compression, self.model.shape
-        tally = compression.empty_tally()
-        for columns in blocks(count, 2**20 // detectors):
-            sources = np.arange(count)[columns]
-            frames = np.empty((len(matrices), len(sources), detectors))
-            for matrix, out in zip(matrices, frames, strict=True):
-                as_float(matrix[:, columns].T, out)
-            present = ~np.isnan(frames[0]).all(axis=1)
-            frames = frames if present.all() else frames[:, present]
-            if present.any():
-                light = None if excitation is None else frames[1]
-                compression.add(tally, sources[present], frames[0], light)
-        whole = (tally.seen | ~compression.live_sources).all()
+        tally, blank = self.model.tally(readings, excitation), self._blank
+        if isinstance(self._sharing_blank, Scan) and excitation is not None:
+            shared = self.model.checked(excitation, "The excitation readings")
+            blank = self._compressed(replace(self._sharing_blank, excitation=shared))
+        whole = (tally.seen | ~self.model.compression.live_sources).all()
         scan = replace(scan or ScanInfo(), status="complete" if whole else "incomplete")
-        return self._from_tally(tally, scan)
+        return self.finish(self._draft(tally, scan, blank))
 
     def redo(self, result: Result) -> Result:
-        """Solve an earlier result's scan again, from the M_KK that it keeps."""
-        if differences := result.signature.differences(self.model.compression.signature):
-            raise FluostreamError(
-                f"The result was made with another model: {'; '.join(differences)}. "
-                "Give the model that it was made with."
-            )
-        return self._from_tally(result.tally, result.scan)
+        """Solve an earlier result's scan again, from the M_KK and the blank that it keeps."""
+        self._require_same_model(result, "The result")
+        return self.finish(self._draft(result.tally, result.scan, self._blank or result.blank))
 
-    def draft(self, tally: Tally, scan: ScanInfo) -> "Draft":
+    def draft(self, tally: Tally, scan: ScanInfo) -> Draft:
         """The linear image, whatever the method."""
-        spectrum = self._analyse(tally)
-        return Draft(linear_image(self.model, self.method, spectrum, tally, scan), spectrum)
+        return self._draft(tally, scan, self._blank)
 
-    def finish(self, draft: "Draft") -> Result:
+    def finish(self, draft: Draft) -> Result:
         """The image that the method asks for. It may run beside `draft`, in one other thread."""
-        linear, spectrum = draft.result, draft.spectrum
+        linear = draft.result
         if self.method.linear:
             return linear
+        if self._refines_by is not self.method:
+            self._refine, self._refines_by = Refiner(self.model, self.method), self.method
+        spectrum = draft.misfit.exact()
         refined = self._refine(spectrum, linear.fit)
         concentration = np.zeros_like(linear.concentration)
         concentration[self.model.support] = refined.values
-        fit = replace(refined.fit, residual=_residual(spectrum, refined.predicted))
+        residual = _residual(spectrum, refined.predicted, spectrum.energy)
+        fit = replace(refined.fit, residual=residual)
         return replace(
             linear,
             concentration=concentration,
             linear_concentration=linear.concentration,
             fit=fit,
-            warnings=_warnings(self.model, spectrum, fit, linear.tally, linear.scan),
+            warnings=diagnose(self.model, spectrum, fit, linear.tally, linear.scan),
         )
 
     def anticipate(self, tally: Tally) -> None:
         """Prepare for the end of a scan that is still running, in the thread of `draft`."""
-        whole = self.model.compression.empty_tally()
-        whole.seen[:], whole.energy[:], whole.lit[:] = True, 1, tally.lit
-        self._analyse(whole)
+        self._analyse.anticipate(tally, may_fill=self._may_fill)
 
-    def _from_tally(self, tally: Tally, scan: ScanInfo) -> Result:
-        return self.finish(self.draft(tally, scan))
+    def stop(self) -> None:
+        """From any thread: make `finish` give up, now and from now on."""
+        self._refine.stop()
 
+    @property
+    def _may_fill(self) -> bool:
+        """Filling holes is exact for a given α, and can move an automatic one by a step.
 
-@dataclass(frozen=True)
-class Draft:
-    """The linear image, and what `Solver.finish` needs."""
+        Models without weights keep the α that they have always had.
+        """
+        method, weighted = self.method, not self.model.compression.weights.trivial
+        given = not isinstance(method.alpha, str)
+        return method.filter == "tikhonov" and (given or (method.alpha == "auto" and weighted))
 
-    result: Result
-    spectrum: Spectrum
+    def _draft(self, tally: Tally, scan: ScanInfo, blank: Blank | None) -> Draft:
+        model, method = self.model, self.method
+        net = tally if blank is None else self._subtract(tally, blank.tally)
+        misfit = self._analyse(net, may_fill=self._may_fill)
+        given = not isinstance(method.alpha, str)
+        pilot = float(method.alpha) if given else model.certificate.error_bound**2
+        spectrum = misfit.filled(pilot)
+        noise = method.noise or regularisation.estimate_noise(spectrum)
+        alpha = regularisation.choose_alpha(spectrum, method, noise)
+        if alpha != pilot:
+            spectrum = misfit.filled(alpha)
+        fitted = spectrum.data * regularisation.filter_factors(spectrum.values, alpha, method.filter)
+        fit = Fit(
+            alpha=alpha,
+            alpha_rule="given" if given else str(method.alpha),
+            filter=method.filter,
+            nonnegative=False,
+            noise=noise,
+            residual=_residual(spectrum, fitted, misfit.spectrum.energy),
+            pairs=spectrum.pairs,
+        )
+        result = Result(
+            concentration=model.synthesise(spectrum.rotated(fitted / spectrum.values)),
+            linear_concentration=None,
+            fit=fit,
+            warnings=diagnose(model, spectrum, fit, tally, scan),
+            scan=scan,
+            tally=tally,
+            scene=model.scene,
+            signature=model.compression.signature,
+            certificate=model.certificate,
+            blank=blank,
+        )
+        return Draft(result, misfit)
 
+    def _compressed(self, blank: Scan | Result) -> Blank:
+        if isinstance(blank, Result):
+            self._require_same_model(blank, "The blank")
+            return Blank(blank.tally, blank.scan.label or blank.scan.id)
+        if not isinstance(blank, Scan):
+            raise FluostreamError("A blank is a scan, as from read_scan, or a result.")
+        return Blank(self.model.tally(blank.readings, blank.excitation), blank.label or "blank")
 
-def linear_image(
-    model: Model, method: Method, spectrum: Spectrum, tally: Tally, scan: ScanInfo
-) -> Result:
-    """The filtered solution, without any constraint."""
-    noise = method.noise or regularisation.estimate_noise(spectrum)
-    given = not isinstance(method.alpha, str)
-    alpha = regularisation.choose_alpha(spectrum, method, noise)
-    fitted = regularisation.filter_factors(spectrum.values, alpha, method.filter) * spectrum.data
-    coefficients, nodes = spectrum.rotated(fitted / spectrum.values), len(model.scene.mesh.points)
-    rule, residual = "given" if given else str(method.alpha), _residual(spectrum, fitted)
-    fit = Fit(alpha, rule, method.filter, False, noise, residual, spectrum.pairs)
-    return Result(
-        model.reduced.synthesise(coefficients, model.support, nodes),
-        None,
-        fit,
-        _warnings(model, spectrum, fit, tally, scan),
-        scan,
-        tally,
-        model.scene,
-        model.compression.signature,
-        model.certificate,
-    )
+    def _require_same_model(self, result: Result, name: str) -> None:
+        if differences := result.signature.differences(self.model.compression.signature):
+            raise FluostreamError(
+                f"{name} was made with another model: {'; '.join(differences)}. "
+                "Give the model that it was made with."
+            )
 
 
 def without_image(model: Model, tally: Tally, scan: ScanInfo, reason: str) -> Result:
     """What is kept of a scan that gives no image."""
-    fit = Fit(np.nan, "none", "none", False, np.nan, np.nan, 0)
-    blank = np.full(len(model.scene.mesh.points), np.nan)
-    signature = model.compression.signature
     return Result(
-        blank, None, fit, (reason,), scan, tally, model.scene, signature, model.certificate
+        concentration=np.full(len(model.scene.mesh.points), np.nan),
+        linear_concentration=None,
+        fit=Fit(np.nan, "none", "none", False, np.nan, np.nan, 0),
+        warnings=(reason,),
+        scan=scan,
+        tally=tally,
+        scene=model.scene,
+        signature=model.compression.signature,
+        certificate=model.certificate,
     )
 
 
-def _residual(spectrum: Spectrum, fitted: Floats) -> float:
-    total = spectrum.data @ spectrum.data + spectrum.outside
+def _residual(spectrum: Spectrum, fitted: Floats, energy: float) -> float:
     misfit = np.sum((fitted - spectrum.data) ** 2) + spectrum.outside
-    return float(np.sqrt(misfit / total)) if total else 0.0
-
-
-def _warnings(
-    model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInfo
-) -> tuple[str, ...]:
-    found = []
-    if scan.status not in ("complete", "running"):
-        lacking = len(tally.seen) - tally.frames
-        found.append(
-            f"The scan is {scan.status}: {lacking} of {len(tally.seen)} sources are missing."
-        )
-    if not tally.lit.any():
-        found.append("Every reading is zero.")
-    if fit.residual > _POOR_FIT:
-        found.append(
-            f"The data fit the model badly: {fit.residual:.0%} of the signal is unexplained. "
-            "Check the order of the optodes, the optics, the gains and alpha."
-        )
-    if model.compression.born_weights:
-        weighted_bound = model.certificate.error_bound * model.compression.largest_pair_scale
-        if weighted_bound > 0.05 * spectrum.values[0]:
-            found.append(
-                "The model is too coarse for Born weights. Build it with a lower tolerance."
-            )
-    return tuple(found)
+    return float(np.sqrt(misfit / energy)) if energy else 0.0

@@ -1,6 +1,7 @@
 """The keys of a configuration file. docs/configuration.md explains each."""
 
 from pathlib import Path
+from math import prod
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -8,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from reconstruction.core.limits import MAX_OPTODES, MAX_PIXELS
 from reconstruction.setup.mesh_config import MeshConfig
 from reconstruction.setup.section import (
     AnyCase,
@@ -61,7 +63,7 @@ class OpticsConfig(Section):
 
 
 class OptodeConfig(Section):
-    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera"], AnyCase] = "points"
+    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera", "laser"], AnyCase] = "points"
     file: File | None = None
     positions: Annotated[list[Vector], Field(min_length=1)] | None = None
     count: Count | list[Count] | None = None
@@ -72,6 +74,8 @@ class OptodeConfig(Section):
     start: Vector | None = None
     stop: Vector | None = None
     direction: Vector | None = None
+    across: Vector | None = None
+    bin: Count | None = None
     placement: Annotated[Literal["surface", "as-given"], AnyCase] = "surface"
     depth: NonNegative | None = None
     fwhm: NonNegative | None = None
@@ -86,15 +90,21 @@ class OptodeConfig(Section):
             "points": (placed | {"file", "positions"}, set()),
             "ring": (placed | {"center", "radius", "heights", "angle"}, {"count"}),
             "grid": (placed, grid),
-            "camera": ({"depth", "fwhm"}, grid | {"direction"}),
+            "camera": ({"depth", "fwhm", "across", "bin"}, grid | {"direction"}),
+            "laser": ({"depth", "fwhm", "across"}, grid | {"direction"}),
         }[self.kind]
         self._check_keys(f'kind = "{self.kind}"', optional | required | {"kind", "dead"}, required)
         if self.file and self.positions:
             raise ValueError("give either file or positions")
+        most = MAX_PIXELS if self.kind == "camera" else MAX_OPTODES
+        counts = self.count if isinstance(self.count, list) else [self.count or 1]
+        if (total := prod(counts) * len(self.heights or [0])) > most:
+            raise ValueError(f"count gives {total:,} optodes, and the limit is {most:,}")
         if self.kind == "ring" and not isinstance(self.count, int):
             raise ValueError("count is one number for a ring; heights makes several rings")
-        if self.direction and not any(self.direction):
-            raise ValueError("direction must not be zero")
+        for key in ("direction", "across"):
+            if getattr(self, key) and not any(getattr(self, key)):
+                raise ValueError(f"{key} must not be zero")
         return self
 
 
@@ -105,7 +115,11 @@ class ReadingsConfig(Section):
     excitation_dark: float | File = 0.0
     saturation: float | None = None
     born: bool = True
-    pair_weights: Annotated[Literal["uniform", "born"], AnyCase] = "uniform"
+    pair_weights: Annotated[
+        Literal["auto", "uniform", "born", "frames", "pairs"] | None, AnyCase
+    ] = None
+    emission_gain: Positive | File = 1.0
+    bleed: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
 class ReductionConfig(Section):
@@ -133,6 +147,7 @@ class ReductionConfig(Section):
 class Config(Section):
     """A whole configuration. `folder` is where the files it names are found."""
 
+    version: Literal[1, 2] = 1
     mesh: MeshConfig
     support: SupportConfig = SupportConfig()
     optics: OpticsConfig | None = None
@@ -144,6 +159,12 @@ class Config(Section):
     noise: NoiseConfig = NoiseConfig()
     scan: ScanConfig = ScanConfig()
     _folder: Path = Path()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.sources.bin is not None:
+            raise ValueError("bin belongs under [detectors], not [sources]")
+        return self
 
     def model_post_init(self, context: Any) -> None:
         self._folder = Path((context or {}).get("folder", ""))

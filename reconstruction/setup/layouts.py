@@ -1,5 +1,7 @@
 """Where a configuration asks for its optodes, before they meet the surface."""
 
+from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,39 @@ from reconstruction.readers.tables import OptodeTable, read_optodes
 from reconstruction.setup.config import OptodeConfig
 
 
+@dataclass(frozen=True)
+class Raster:
+    """The points `start` + Σ index · step, over the axes that have more than one.
+
+    The first axis runs fastest.
+    """
+
+    start: Floats
+    steps: Floats
+    counts: tuple[int, ...]
+
+    @property
+    def frame(self) -> tuple[int, int] | None:
+        """The rows and columns, unless the points fill a volume."""
+        columns, rows = (*self.counts, 1, 1)[:2]
+        return None if len(self.counts) > 2 else (rows, columns)
+
+    @property
+    def pitches(self) -> tuple[float, float]:
+        """The distance between a frame's rows and between its columns; 0 if there is only one."""
+        columns, rows = (*np.linalg.norm(self.steps, axis=1).tolist(), 0.0, 0.0)[:2]
+        return rows, columns
+
+    def at(self, rows: Floats, columns: Floats) -> Floats:
+        """The points of a frame, also between its pixels."""
+        indices = np.column_stack([columns, rows])[:, : len(self.steps)]
+        return np.asarray(self.start + indices @ self.steps)
+
+    def points(self) -> Floats:
+        indices = np.indices(self.counts[::-1]).reshape(len(self.counts), prod(self.counts))
+        return np.asarray(self.start + indices[::-1].T @ self.steps)
+
+
 def lay_out(name: str, section: OptodeConfig, surface: Surface, file: Path | None) -> OptodeTable:
     """The optodes of the section `name`. `file` is the mesh set's own list, if it has one."""
     mesh = surface.mesh
@@ -19,8 +54,8 @@ def lay_out(name: str, section: OptodeConfig, surface: Surface, file: Path | Non
         positions = _ring(name, section, mesh)
         if section.radius is None:
             positions = surface.project(positions)[0]
-    elif section.kind in ("grid", "camera"):
-        positions = _grid(name, section, mesh)
+    elif section.start:
+        positions = raster_of(name, section, mesh).points()
     elif section.positions:
         positions = np.array([vector(f"{name}.positions", p, mesh) for p in section.positions])
     elif file := section.file or file:
@@ -28,7 +63,7 @@ def lay_out(name: str, section: OptodeConfig, surface: Surface, file: Path | Non
     else:
         raise FluostreamError(
             f'[{name}] is missing or lists no points. Give a file, positions, or kind = "ring", '
-            '"grid", "camera" or "boundary".'
+            '"grid", "camera", "laser" or "boundary".'
         )
     return OptodeTable(positions, np.zeros(len(positions)), fixed=False)
 
@@ -57,11 +92,36 @@ def _ring(name: str, section: OptodeConfig, mesh: Mesh) -> Floats:
     return np.asarray(ring)
 
 
-def _grid(name: str, section: OptodeConfig, mesh: Mesh) -> Floats:
-    start, stop, counts = (
-        vector(f"{name}.{key}", getattr(section, key), mesh) for key in ("start", "stop", "count")
-    )
+def raster_of(name: str, section: OptodeConfig, mesh: Mesh) -> Raster:
+    """The grid of a section with `start`, `stop` and `count`."""
+    start = vector(f"{name}.start", section.start, mesh)
+    stop = vector(f"{name}.stop", section.stop, mesh)
+    if section.across:
+        return _turned_raster(name, section, mesh, start, stop - start)
+    counts = vector(f"{name}.count", section.count, mesh).astype(int)
     if ((start == stop) & (counts > 1)).any():
         raise FluostreamError(f"{name}.count must be 1 along an axis where start equals stop.")
-    axes = [np.linspace(a, b, int(n)) for a, b, n in zip(start, stop, counts, strict=True)]
-    return np.column_stack([axis.ravel(order="F") for axis in np.meshgrid(*axes, indexing="ij")])
+    axes = np.flatnonzero(counts > 1)
+    steps = np.diag((stop - start) / np.maximum(counts - 1, 1))
+    return Raster(start, steps[axes], tuple(counts[axes].tolist()))
+
+
+def _turned_raster(
+    name: str, section: OptodeConfig, mesh: Mesh, start: Floats, diagonal: Floats
+) -> Raster:
+    """A frame whose rows run along `across`, and whose columns are square to that."""
+    counts = section.count if isinstance(section.count, list) else []
+    if len(counts) < 2 or counts[2:] not in ([], [1]):
+        raise FluostreamError(f"With across, {name}.count is [columns, rows].")
+    across = vector(f"{name}.across", section.across, mesh)
+    first = across * (diagonal @ across) / (across @ across)
+    sides = np.array([first, diagonal - first])
+    spans = np.array(counts[:2]) - 1
+    lengths = np.linalg.norm(sides, axis=1)
+    if ((lengths <= 1e-9 * lengths.max()) & (spans > 0)).any():
+        raise FluostreamError(
+            f"{name}.start and stop must be opposite corners of the frame, and across the "
+            "direction of one of its rows."
+        )
+    axes = np.flatnonzero(spans)
+    return Raster(start, sides[axes] / spans[axes, None], tuple(counts[axis] for axis in axes))

@@ -10,6 +10,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.readers.tables import read_links, read_values
+from reconstruction.readers.stacks import read_dark
 from reconstruction.setup.config import Config
 
 
@@ -23,7 +24,9 @@ def linked_pairs(config: Config, problem: Problem) -> Bools | None:
     )
     if path is None and nirfast and own:
         path = nirfast.files.get(".link")
-    links = read_links(path, (len(problem.detectors), len(problem.sources))) if path else np.True_
+    links = read_links(path, (problem.pixels, len(problem.sources))) if path else np.True_
+    if path and problem.binning:
+        links = problem.binning.sums(np.asarray(~links).T).T == 0
     if nearest := config.readings.min_distance:
         links = links & (cdist(problem.detectors.positions, problem.sources.positions) >= nearest)
     if not (links.any() and problem.sources.live.any() and problem.detectors.live.any()):
@@ -33,7 +36,19 @@ def linked_pairs(config: Config, problem: Problem) -> Bools | None:
     return None if links.all() else np.asarray(links)
 
 
-def dark_offsets(given: float | Path, detectors: int) -> Floats:
+def dark_offsets(given: float | Path, pixels: int, frame: tuple[int, int] | None = None) -> Floats:
     if isinstance(given, Path):
-        return read_values(given, {detectors: "detector"})
-    return np.full(detectors, given)
+        return read_dark(given, pixels, frame)
+    return np.full(pixels, given)
+
+
+def emission_gains(given: float | Path, sources: int) -> Floats:
+    if not isinstance(given, Path):
+        return np.full(sources, given)
+    gains = read_values(given, {sources: "source"})
+    if gains.min() <= 0:
+        raise FluostreamError(
+            f"{given}: the gain of source {gains.argmin()} (from 0) is {gains.min():g}. "
+            "Each must be above 0."
+        )
+    return gains

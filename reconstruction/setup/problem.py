@@ -18,6 +18,8 @@ from reconstruction.geometry.mesh import refine_corner_values
 from reconstruction.geometry.surface import Surface
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.nirfast import NirfastSet
+from reconstruction.core.binning import Binning
+from reconstruction.setup.cameras import binned_optodes, choose_binning, line_optodes
 from reconstruction.setup.config import Config
 from reconstruction.setup.media import read_media
 from reconstruction.setup.meshes import (
@@ -33,7 +35,7 @@ def make_problem(config: Config) -> Problem:
     """Read or make the mesh, then the optics, the support and the optodes on it."""
     memory = memory_of(config)
     nirfast = NirfastSet.at(config.mesh.file)
-    source = coarse_mesh(config.mesh, nirfast, memory)
+    source = coarse_mesh(config, nirfast, memory)
     media, mesh = read_media(config, source, nirfast), source.mesh
     chosen = _in_regions(config, source)
     require_cells(memory, len(mesh.cells) << mesh.dimension * config.mesh.refinement)
@@ -55,7 +57,8 @@ def make_problem(config: Config) -> Problem:
         )
 
     sources = _placed("sources", config, surface, media[0])
-    detectors = _placed("detectors", config, surface, media[1])
+    binning = choose_binning(config, surface, media[1], sources)
+    detectors = _placed("detectors", config, surface, media[1], binning)
     tissue = config.optics is None or config.optics.excitation.in_tissue_terms
     regions = source.cell_regions(config.mesh.regions)
     if regions is not None:
@@ -70,6 +73,7 @@ def make_problem(config: Config) -> Problem:
         unit="mm" if tissue else "",
         regions=regions,
         volume=source.volume,
+        binning=binning,
     )
 
 
@@ -92,7 +96,8 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
 
     def carried(name: str, optodes: Optodes, medium: Medium) -> Optodes:
         if optodes.gram is None:
-            return _placed(name, config, surface, medium)
+            binning = problem.binning if name == "detectors" else None
+            return _placed(name, config, surface, medium, binning)
         loads = assembly.surface_mass(surface, medium.rho) @ hats[:, problem.surface.nodes]
         return replace(optodes, loads=csr_array(loads))
 
@@ -116,9 +121,27 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
     )
 
 
-def _placed(name: str, config: Config, surface: Surface, medium: Medium) -> Optodes:
+def pixel_detectors(config: Config, problem: Problem) -> Optodes:
+    """One detector for each reading of a frame, whatever bins the problem has."""
+    if problem.binning is None or problem.binning.trivial:
+        return problem.detectors
+    with warnings.catch_warnings(action="ignore"):
+        return _placed("detectors", config, problem.surface, problem.emission)
+
+
+def _placed(
+    name: str, config: Config, surface: Surface, medium: Medium, binning: Binning | None = None
+) -> Optodes:
     section = getattr(config, name)
-    if section.kind == "boundary":
+    if binning and not binning.trivial:
+        optodes = binned_optodes(section, surface, medium, binning)
+        dead = channel_mask(f"{name}.dead", section.dead, binning.pixels)
+        return replace(optodes, live=optodes.live & (binning.means(dead[None])[0] <= 0.5))
+    if section.direction:
+        # Part of a camera's frame is always background.
+        usual = config.version > 1 and name == "detectors"
+        optodes = line_optodes(name, section, surface, medium, expect_misses=usual)
+    elif section.kind == "boundary":
         size = 24 * len(surface.nodes) ** 2
         memory_of(config).require(size, f"the inner product of the {name}", COARSER)
         optodes = boundary_optodes(surface, medium)

@@ -44,4 +44,5 @@ def read_problem(file: Reader, model: Model) -> Problem:
         optodes("source"),
         optodes("detector"),
         model.scene.unit,
+        binning=model.compression.cleaning.binning,
     )

@@ -1,0 +1,208 @@
+"""The reduction of W ∘ T for pair weights W that do not factor.
+
+Such an operator has no tensor structure, so its columns are formed block by block. With few pairs
+their Gram matrix is decomposed whole. With many, the data are first projected onto the columns of
+landmark nodes, drawn where the most is still lost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from reconstruction.core.arrays import Floats, Ints, blocks, squared_rows
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.memory import Memory
+from reconstruction.core.progress import Progress
+from reconstruction.core.threads import for_each, summed
+from reconstruction.model.reduced import Certificate, ReducedPairs
+from reconstruction.offline.reduction import Goal
+
+_WHOLE_PAIRS = 2000
+_SELECTION_SHARE = 0.25  # of the squared tolerance
+_ROUNDING = 16 * np.finfo(float).eps
+_RISK = 1e-12
+_LOOSER = "Raise the tolerance, or use fewer optodes or larger bins."
+
+
+class WeightedOperator:
+    """W ∘ T between orthonormal bases, for fields u (nodes, sources) and v (nodes, detectors).
+
+    Its rows are the pairs whose weight (detectors, sources) is not zero.
+    """
+
+    def __init__(self, u: Floats, v: Floats, weights: Floats, mass: Floats, sensitivity: bool):
+        self.weights = weights
+        self.pairs = np.nonzero(weights)
+        strength = np.sqrt(np.vecdot(v**2 @ weights**2, u**2))
+        self.penalty = strength / strength.max() + 0.01 if sensitivity else np.ones(len(mass))
+        self.energies = strength**2 * mass / self.penalty
+        self._u = u * np.sqrt(mass / self.penalty)[:, None]
+        self._v = v
+        self.shape = len(self.pairs[0]), len(mass)
+        self.pieces = blocks(len(mass), max(2**21 // self.shape[0], 128))
+
+    def columns(self, nodes: slice | Ints) -> Floats:
+        """As rows, (nodes, pairs)."""
+        detectors, sources = self.pairs
+        values: Floats = self._v[nodes].take(detectors, axis=1)
+        values *= self._u[nodes].take(sources, axis=1)
+        values *= self.weights[self.pairs]
+        return values
+
+    def adjoint(self, data: Floats) -> Floats:
+        """For several data (pairs, n) at once: (n, nodes)."""
+        images = np.empty((data.shape[1], self.shape[1]))
+
+        def fill(nodes: slice) -> None:
+            images[:, nodes] = (self.columns(nodes) @ data).T
+
+        for_each(fill, self.pieces)
+        return images
+
+    def back_and_forth(self, data: Floats) -> Floats:
+        """T T* for one vector of data."""
+        matrix = np.zeros(self.weights.shape)
+        matrix[self.pairs] = data
+        matrix *= self.weights
+
+        def share(nodes: slice) -> Floats:
+            u, v = self._u[nodes], self._v[nodes]
+            image = np.vecdot(v @ matrix, u)
+            return np.asarray(v.T @ (image[:, None] * u))
+
+        return (summed(share, blocks(self.shape[1], 2048)) * self.weights)[self.pairs]
+
+
+@dataclass(frozen=True)
+class _Subspace:
+    """Orthonormal data (pairs, r), with None for all; T T* in them; a bound on the rest."""
+
+    basis: Floats | None
+    gram: Floats
+    squared_error: float
+    risk: float
+
+
+def reduce_pairs(
+    operator: WeightedOperator,
+    mass: Floats,
+    goal: Goal,
+    rng: np.random.Generator,
+    memory: Memory,
+    progress: Progress,
+) -> tuple[ReducedPairs, Certificate]:
+    """The smallest truncation whose bound is within the tolerance."""
+    if operator.shape[0] <= _WHOLE_PAIRS:
+        subspace = _all_pairs(operator)
+    else:
+        subspace = _landmark_subspace(operator, goal, rng, memory, progress)
+    progress("Recompressing", None)
+    values, vectors = np.linalg.eigh(subspace.gram)
+    values = np.append(np.maximum(values[::-1], 0), 0)
+    goal.for_norm(float(np.sqrt(values[0])))
+    rounding = _ROUNDING * float(operator.energies.sum())
+    room = goal.tolerance**2 - subspace.squared_error - rounding
+    if room <= 0:
+        raise FluostreamError(f"float64 cannot certify the tolerance {goal.tolerance:.3g}; raise it.")
+    rank = max(int((values > room).sum()), 1)
+    left = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+    left = left if subspace.basis is None else subspace.basis @ left
+
+    progress("Forming the synthesis basis", None)
+    memory.require(12 * rank * len(mass), "the synthesis basis", _LOOSER)
+    singular_values = np.sqrt(values[:rank])
+    basis = operator.adjoint(left / singular_values)
+    basis /= np.sqrt(mass * operator.penalty)
+    projection = np.zeros((*operator.weights.shape, rank))
+    projection[operator.pairs] = left
+    parts = np.sqrt([subspace.squared_error, values[rank], rounding])
+    certificate = Certificate(
+        method="pairs",
+        operator_norm=float(singular_values[0]),
+        tolerance=goal.tolerance,
+        error_bound=float(np.linalg.norm(parts)),
+        modes_error=0.0,
+        selection_error=float(parts[0]),
+        truncation_error=float(parts[1]),
+        rounding_error=float(parts[2]),
+        failure_probability=subspace.risk,
+    )
+    return ReducedPairs(projection, singular_values, basis.astype(np.float32)), certificate
+
+
+def _all_pairs(operator: WeightedOperator) -> _Subspace:
+    gram = np.zeros((operator.shape[0],) * 2)
+    for nodes in blocks(operator.shape[1], 4096):
+        columns = operator.columns(nodes)
+        gram += columns.T @ columns
+    return _Subspace(None, gram, 0.0, 0.0)
+
+
+def _landmark_subspace(
+    operator: WeightedOperator,
+    goal: Goal,
+    rng: np.random.Generator,
+    memory: Memory,
+    progress: Progress,
+) -> _Subspace:
+    pairs, nodes = operator.shape
+    basis, seen = np.empty((pairs, 0)), np.empty((0, nodes))
+    lost, risk = operator.energies, 0.0
+    while True:
+        progress("Choosing landmarks", None)
+        odds = np.where(lost > _ROUNDING * operator.energies, lost, 0)
+        count = min(int(np.clip(len(seen) // 2, 128, 512)), int(np.count_nonzero(odds)))
+        size = 16 * (len(seen) + count) * (pairs + nodes)
+        memory.require(size, f"going beyond {len(seen)} landmarks", _LOOSER)
+        if count:
+            chosen = rng.choice(nodes, count, replace=False, p=odds / odds.sum())
+            fresh = _orthonormal_rest(operator.columns(chosen).T, basis)
+            images = operator.adjoint(fresh)
+            basis, seen = np.hstack([basis, fresh]), np.vstack([seen, images])
+            lost = np.maximum(lost - squared_rows(images.T), 0)
+            if len(seen) == len(images):
+                goal.for_norm(float(np.sqrt(np.linalg.eigvalsh(seen @ seen.T)[-1])))
+        allowed = _SELECTION_SHARE * goal.tolerance**2
+        error = float(lost.sum())
+        exhausted = not count or not len(images)
+        # The trace overstates the norm by about the number of directions that are lost.
+        if allowed < error < len(seen) * allowed:
+            error = min(error, _squared_norm_outside(operator, basis, rng, allowed))
+            risk += _RISK
+        if error <= allowed or exhausted:
+            return _Subspace(basis, seen @ seen.T, error, risk)
+
+
+def _orthonormal_rest(columns: Floats, basis: Floats) -> Floats:
+    """An orthonormal basis of what the columns add to `basis`."""
+    for _ in range(2):
+        columns = columns - basis @ (basis.T @ columns)
+        squares, vectors = np.linalg.eigh(columns.T @ columns)
+        sound = squares > max(1e-8 * squares[-1], 0)
+        columns = columns @ (vectors[:, sound] / np.sqrt(squares[sound]))
+    return columns
+
+
+def _squared_norm_outside(
+    operator: WeightedOperator, basis: Floats, rng: np.random.Generator, allowed: float
+) -> float:
+    slack = 0.25
+    size = operator.shape[0]
+    steps = int(np.ceil((np.log(1.648 * np.sqrt(size) / _RISK) / np.sqrt(slack) + 1) / 2))
+    vectors = np.zeros((steps, size))
+    diagonal, beside = [], []
+    vector = rng.standard_normal(size)
+    vector -= basis @ (basis.T @ vector)
+    for step in range(steps):
+        vectors[step] = vector / np.linalg.norm(vector)
+        vector = operator.back_and_forth(vectors[step])
+        vector -= basis @ (basis.T @ vector)
+        diagonal.append(vector @ vectors[step])
+        for _ in range(2):
+            vector -= (vectors @ vector) @ vectors
+        largest = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside))[-1] / (1 - slack)
+        if largest > allowed:
+            return np.inf
+        beside.append(np.linalg.norm(vector))
+    return float(largest)

@@ -1,0 +1,167 @@
+"""Bring the fit of a scan, whole or with gaps, into diagonal form.
+
+A whole scan is diagonal as it stands. With gaps one N × N decomposition restores that form, and
+is kept while the gaps stay the same. A few scattered holes need none: for a given α, fitting
+around them is the same as filling each with what the fit itself predicts there.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from reconstruction.core.arrays import Floats
+from reconstruction.core.errors import FluostreamError
+from reconstruction.model.model import Model
+from reconstruction.model.tally import Tally
+from reconstruction.online.gaps import PairColumns, Pattern
+from reconstruction.online.spectrum import Spectrum
+
+_LEAST_RANK_TO_FILL = 300  # below it a decomposition takes no longer
+
+
+@dataclass(frozen=True)
+class _Form:
+    """`analysis` takes the coordinates to the diagonal form's data; None is the identity."""
+
+    values: Floats
+    noise_shape: Floats
+    pairs: int
+    analysis: Floats | None = None
+    rotation: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A spectrum in which the `holes` (h, N), if any, still count as readings of zero."""
+
+    spectrum: Spectrum
+    holes: Floats | None = None
+
+    def filled(self, alpha: float) -> Spectrum:
+        """The spectrum of a scan without holes, whose Tikhonov image at this α is the same."""
+        spectrum = self.spectrum
+        if self.holes is None:
+            return spectrum
+        kept = spectrum.values / np.sqrt(spectrum.values**2 + alpha)
+        damped = self.holes * kept
+        system = np.eye(len(damped)) - damped @ damped.T
+        guesses = np.linalg.solve(system, damped @ (kept * spectrum.data))
+        data = spectrum.data + guesses @ self.holes
+        outside = max(spectrum.energy + float(guesses @ guesses - data @ data), 0.0)
+        return replace(spectrum, data=data, outside=outside)
+
+    def exact(self) -> Spectrum:
+        """The diagonal form of the pairs that count."""
+        spectrum = self.spectrum
+        if self.holes is None:
+            return spectrum
+        gram = np.eye(len(spectrum.values)) - self.holes.T @ self.holes
+        form = _diagonalise(spectrum.values, gram, spectrum.pairs)
+        assert form.analysis is not None and form.rotation is not None
+        data = form.analysis @ spectrum.data
+        return Spectrum(
+            values=form.values,
+            data=data,
+            noise_shape=form.noise_shape,
+            outside=max(spectrum.energy - float(data @ data), 0.0),
+            freedom=float(form.pairs - len(data)),
+            rotation=spectrum.rotated(form.rotation),
+            pairs=form.pairs,
+        )
+
+
+class Analyser:
+    """Makes the `Misfit` of a tally. One thread at a time may use it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._rules = model, model.compression
+        self._euclidean = model.source_duals is None and model.detector_duals is None
+        self._columns = PairColumns(model)
+        self._forms: dict[bytes, _Form] = {}
+
+    def __call__(self, tally: Tally, *, may_fill: bool = False) -> Misfit:
+        """Without `may_fill` the misfit has no holes."""
+        pattern = Pattern.of(tally, self._rules)
+        if not (may_fill and self._can_fill(pattern)):
+            return Misfit(self._spectrum(tally, self._form(pattern)))
+        form = self._form(pattern.without_holes())
+        holes = self._columns.remembered(pattern.holes)
+        if form.analysis is not None:
+            holes = holes @ form.analysis.T
+        form = replace(form, pairs=form.pairs - len(holes))
+        return Misfit(self._spectrum(tally, form), holes)
+
+    def anticipate(self, tally: Tally, *, may_fill: bool) -> None:
+        """Do now what the end of this running scan is likely to need."""
+        so_far = Pattern.of(tally, self._rules)
+        whole = replace(so_far, sources=np.flatnonzero(self._rules.live_sources))
+        self._form(whole.without_holes())
+        if may_fill and self._can_fill(whole):
+            self._columns.remembered(whole.holes)
+
+    def _can_fill(self, pattern: Pattern) -> bool:
+        rank, holes = self._model.reduced.rank, len(pattern.holes)
+        block = np.count_nonzero(pattern.detectors) * len(pattern.sources)
+        plain = self._euclidean and not self._rules.born_weights
+        return plain and rank >= _LEAST_RANK_TO_FILL and 0 < holes <= min(1.5 * rank, block / 20)
+
+    def _spectrum(self, tally: Tally, form: _Form) -> Spectrum:
+        data = self._model.reduced.coordinates(tally.matrix)
+        if form.analysis is not None:
+            data = form.analysis @ data
+        if self._euclidean:
+            total, freedom = tally.energy.sum(), float(form.pairs - len(data))
+        elif form.analysis is None:
+            total = np.square(tally.matrix).sum()
+            freedom = self._noise_in_matrix - float(form.noise_shape.sum())
+        else:
+            total, freedom = 0.0, 0.0
+        outside = max(float(total - data @ data), 0.0)
+        return Spectrum(
+            form.values, data, form.noise_shape, outside, freedom, form.rotation, form.pairs
+        )
+
+    def _form(self, pattern: Pattern) -> _Form:
+        form = self._forms.pop(pattern.key, None) or self._decompose(pattern)
+        self._forms[pattern.key] = form
+        # Several are kept, so that one odd scan does not cost the usual form.
+        if len(self._forms) > 3:
+            del self._forms[next(iter(self._forms))]
+        return form
+
+    def _decompose(self, pattern: Pattern) -> _Form:
+        values = self._model.singular_values
+        counted = pattern.counted(self._rules) & self._columns.in_operator()
+        pairs = int(np.count_nonzero(counted))
+        if not pairs:
+            raise FluostreamError("The scan holds no usable reading.")
+        whole = pairs == np.count_nonzero(self._columns.in_operator())
+        if whole and self._euclidean and not self._rules.born_weights:
+            return _Form(values, np.ones(len(values)), pairs)
+        gram = self._columns.gram(pattern)
+        if self._euclidean:
+            return _diagonalise(values, gram, pairs)
+        if whole:
+            return _Form(values, np.diag(gram).copy(), pairs)
+        # In an H¹ norm, leaving pairs out is no orthogonal projection: fit G Σ y to the data.
+        left, roots, right = np.linalg.svd(self._columns.gram(pattern, dual=True) * values)
+        keep = np.flatnonzero(roots > 1e-7 * roots[0])
+        left = left[:, keep]
+        noise = np.maximum(np.vecdot(left.T @ gram, left.T), 1e-12 * np.diag(gram).max())
+        return _Form(roots[keep], noise, pairs, left.T, right[keep].T)
+
+    @cached_property
+    def _noise_in_matrix(self) -> float:
+        """The mean of ‖M_KK‖² for unit white noise."""
+        modes = self._rules.source_modes, self._rules.detector_modes
+        return float(np.prod([np.vdot(q, q) for q in modes]))
+
+
+def _diagonalise(values: Floats, gram: Floats, pairs: int) -> _Form:
+    squares, vectors = np.linalg.eigh(values[:, None] * gram * values)
+    keep = np.flatnonzero(squares > 1e-14 * squares[-1])[::-1][:pairs]
+    roots = np.sqrt(squares[keep])
+    rotation = np.ascontiguousarray(vectors[:, keep])
+    analysis = (values[:, None] * rotation / roots).T
+    return _Form(roots, np.ones(len(keep)), pairs, analysis, rotation)
