@@ -3,31 +3,28 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats, digest
+from reconstruction import advice
+from reconstruction.core.arrays import Floats, digest
 from reconstruction.core.atomic import check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.forward import fields
+from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
 from reconstruction.model.scene import Scene
-from reconstruction.reduce_problem import reduce_problem
-from reconstruction import advice
-from reconstruction.forward.optodes import Optodes
 from reconstruction.reading_rules import ReadingRules, reading_rules
-from reconstruction.weighting import choose_kind, reduce_weighted, weighs_afterwards
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
-from reconstruction.setup.pairs import dark_offsets, linked_pairs
 from reconstruction.setup.problem import make_problem, memory_of
 from reconstruction.store.hdf5 import read_file
 from reconstruction.store.model_file import save_model
 from reconstruction.store.problem_file import problem_contents
+from reconstruction.weighting import choose_kind, reduce_weighted, weighs_afterwards
 
 
 def build_model(

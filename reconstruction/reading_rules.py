@@ -1,7 +1,6 @@
 """The rules for raw readings that a configuration gives."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 

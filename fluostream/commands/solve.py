@@ -22,6 +22,10 @@ def solve(
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="RESULT", help="The file to write.")],
     excitation: options.Excitation = None,
+    blank: options.Blank = None,
+    blank_excitation: Annotated[
+        Path | None, Option(metavar="FILE", help="The blank's own excitation readings.")
+    ] = None,
     alpha: options.Alpha = "auto",
     filter_name: options.Filter = "tikhonov",
     noise: options.Noise = None,
@@ -33,13 +37,16 @@ def solve(
     method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
     from reconstruction import Solver, load_model, load_result, save_result
     from reconstruction.model.result import ScanInfo
+    from reconstruction.store.blank_file import read_blank
     from reconstruction.store.hdf5 import kind_of
     from reconstruction.store.scan_file import read_scan_for
 
     if output.suffix.lower() in (".png", ".vtu", ".nii", ".gz"):
         raise FluostreamError(f"A result is HDF5. End it in .h5, then export that to {output}.")
-    refuse_to_replace(output, "result", data, excitation)
-    solver = Solver(load_model(model), method)
+    refuse_to_replace(output, "result", data, excitation, blank)
+    loaded = load_model(model)
+    background = read_blank(loaded, blank, blank_excitation or excitation) if blank else None
+    solver = Solver(loaded, method, blank=background)
     if kind_of(data) == "result":
         result = solver.redo(load_result(data))
     else:

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import check_frame, checked_matrix
+from reconstruction.core.threads import for_each
+from reconstruction.model.cleaning import as_float
 from reconstruction.model.compression import Compression
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
-from reconstruction.model.cleaning import as_float
-from reconstruction.model.tally import Tally
-from reconstruction.core.threads import for_each
 from reconstruction.model.scene import Scene
+from reconstruction.model.tally import Tally
 
 
 @dataclass(frozen=True)

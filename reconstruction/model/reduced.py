@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.core.arrays import Floats, Ints, blocks
-from reconstruction.core.threads import for_each, summed
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.threads import summed
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,9 @@ def reduce_pairs(
     rounding = _ROUNDING * float(operator.energies.sum())
     room = goal.tolerance**2 - subspace.squared_error - rounding
     if room <= 0:
-        raise FluostreamError(f"float64 cannot certify the tolerance {goal.tolerance:.3g}; raise it.")
+        raise FluostreamError(
+            f"float64 cannot certify the tolerance {goal.tolerance:.3g}; raise it."
+        )
     rank = max(int((values > room).sum()), 1)
     left = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
     left = left if subspace.basis is None else subspace.basis @ left
@@ -191,8 +193,9 @@ def _squared_norm_outside(
     size = operator.shape[0]
     steps = int(np.ceil((np.log(1.648 * np.sqrt(size) / _RISK) / np.sqrt(slack) + 1) / 2))
     vectors = np.zeros((steps, size))
-    diagonal, beside = [], []
-    vector = rng.standard_normal(size)
+    diagonal: list[float] = []
+    beside: list[float] = []
+    vector: Floats = rng.standard_normal(size)
     vector -= basis @ (basis.T @ vector)
     for step in range(steps):
         vectors[step] = vector / np.linalg.norm(vector)
@@ -204,5 +207,5 @@ def _squared_norm_outside(
         largest = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside))[-1] / (1 - slack)
         if largest > allowed:
             return np.inf
-        beside.append(np.linalg.norm(vector))
+        beside.append(float(np.linalg.norm(vector)))
     return float(largest)

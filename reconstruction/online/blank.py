@@ -53,10 +53,11 @@ class Subtractor:
         matrix = self._restricted(full, common) - self._restricted(empty, common)
         energy = self._energy(common * (full.values - empty.values)) + full.rest + empty.rest
 
-        seen, lit = common.any(axis=1), common.any(axis=0)
+        seen, lit = np.asarray(common.any(axis=1)), np.asarray(common.any(axis=0))
         ignored = self._rules.ignored(np.arange(len(seen)))
         holes = np.outer(seen, lit) & ~common & ~ignored
-        share = max(energy, np.finfo(float).tiny) / max(np.count_nonzero(seen), 1)
+        # A source without any energy would count as dead.
+        share = max(energy, 1e-300) / max(int(seen.sum()), 1)
         return Tally(
             matrix=matrix,
             seen=seen,

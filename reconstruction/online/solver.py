@@ -124,7 +124,9 @@ class Solver:
         alpha = regularisation.choose_alpha(spectrum, method, noise)
         if alpha != pilot:
             spectrum = misfit.filled(alpha)
-        fitted = spectrum.data * regularisation.filter_factors(spectrum.values, alpha, method.filter)
+        fitted = spectrum.data * regularisation.filter_factors(
+            spectrum.values, alpha, method.filter
+        )
         fit = Fit(
             alpha=alpha,
             alpha_rule="given" if given else str(method.alpha),

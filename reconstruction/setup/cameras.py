@@ -49,7 +49,7 @@ def binned_optodes(
     samples = _along_lines("detectors", section, surface, medium, origins)
 
     per_bin = rows.shape[1] * columns.shape[1]
-    live = samples.live.reshape(-1, per_bin).all(axis=1)
+    live = np.asarray(samples.live.reshape(-1, per_bin).all(axis=1))
     if not live.any():
         raise FluostreamError("No whole bin of [detectors] lies on the body. Lower detectors.bin.")
     owners = np.arange(len(origins)) // per_bin

@@ -1,7 +1,7 @@
 """The keys of a configuration file. docs/configuration.md explains each."""
 
-from pathlib import Path
 from math import prod
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -63,7 +63,9 @@ class OpticsConfig(Section):
 
 
 class OptodeConfig(Section):
-    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera", "laser"], AnyCase] = "points"
+    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera", "laser"], AnyCase] = (
+        "points"
+    )
     file: File | None = None
     positions: Annotated[list[Vector], Field(min_length=1)] | None = None
     count: Count | list[Count] | None = None

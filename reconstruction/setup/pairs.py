@@ -9,8 +9,8 @@ from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
 from reconstruction.readers.nirfast import NirfastSet
-from reconstruction.readers.tables import read_links, read_values
 from reconstruction.readers.stacks import read_dark
+from reconstruction.readers.tables import read_links, read_values
 from reconstruction.setup.config import Config
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.binning import Binning
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.forward import assembly
@@ -18,7 +19,6 @@ from reconstruction.geometry.mesh import refine_corner_values
 from reconstruction.geometry.surface import Surface
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.nirfast import NirfastSet
-from reconstruction.core.binning import Binning
 from reconstruction.setup.cameras import binned_optodes, choose_binning, line_optodes
 from reconstruction.setup.config import Config
 from reconstruction.setup.media import read_media
