@@ -11,6 +11,7 @@ from reconstruction.geometry.mesh import Mesh
 from reconstruction.readers.matlab_mesh import read_matlab_mesh
 from reconstruction.readers.mesh_file import MeshFile, read_mesh
 from reconstruction.readers.nirfast import NirfastSet
+from reconstruction.setup.anatomy import is_label_volume, mesh_label_volume
 from reconstruction.setup.config import Config
 from reconstruction.setup.mesh_config import MeshConfig
 
@@ -18,10 +19,12 @@ _BYTES_PER_CELL = 900  # the peak of assembly and factorisation, as measured in 
 COARSER = "Lower [mesh] refinement or use a coarser mesh."
 
 
-def coarse_mesh(
-    config: Config | MeshConfig, nirfast: NirfastSet | None, memory: Memory
-) -> MeshFile:
-    section = config.mesh if isinstance(config, Config) else config
+def coarse_mesh(config: Config, nirfast: NirfastSet | None, memory: Memory) -> MeshFile:
+    section = config.mesh
+    if section.shape == "mouse":
+        return mesh_label_volume(config)
+    if section.file and not nirfast and is_label_volume(section.file, section.variable):
+        return mesh_label_volume(config)
     if section.file:
         if nirfast:
             source = nirfast.mesh()
