@@ -7,9 +7,15 @@ from dataclasses import dataclass
 
 from pydantic import BaseModel, ValidationError
 
-from acquisition.dashboard.messages import CompressorStatus, Event, Image, ReconstructorStatus
+from acquisition.dashboard.messages import (
+    CompressorStatus,
+    Curves,
+    Event,
+    Image,
+    ReconstructorStatus,
+)
 from acquisition.protocol import wire
-from acquisition.protocol.announcement import slices_of
+from acquisition.protocol.announcement import layers_of
 from reconstruction.core.arrays import Floats
 
 _SILENT_SECONDS = 1.5
@@ -20,10 +26,20 @@ class Health(BaseModel):
     state: str
 
 
+class Alarm(BaseModel):
+    """A trouble that has begun, or with `active` false has ended."""
+
+    process: str
+    kind: str
+    text: str
+    active: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     image: Image
     slices: dict[str, Floats]
+    projections: dict[str, Floats]
 
 
 class Board:
@@ -34,6 +50,8 @@ class Board:
         self.reconstructor: ReconstructorStatus | None = None
         self.picture: Picture | None = None
         self.latency: dict[str, float] = {}
+        self.curves = Curves()
+        self.alarms: list[Alarm] = []
         self.events: list[Event] = []
         self.health = dict.fromkeys(("scanner", "compressor", "reconstructor"), "not seen")
         self.news: deque[BaseModel] = deque(maxlen=1000)
@@ -45,7 +63,7 @@ class Board:
         try:
             message = wire.decode_control(data)
             if message.kind == wire.Kind.IMAGE and data != self._last_image:
-                self._show(Picture(Image.model_validate(message.fields), slices_of(message)))
+                self._show(Picture(Image.model_validate(message.fields), *layers_of(message)))
                 self._last_image = data
             elif message.fields.get("process") == "compressor":
                 self._from_compressor(CompressorStatus.model_validate(message.fields), now)
@@ -57,7 +75,7 @@ class Board:
             pass
 
     def tick(self, now: float) -> None:
-        """Work out each process's health."""
+        """Work out each process's health, and the alarms."""
         states = {}
         for process, (state, heard) in self._heard.items():
             lost = now - heard > _SILENT_SECONDS and state != "stopped"
@@ -71,6 +89,22 @@ class Board:
                 if state == "no answer":
                     text = f"The {process} does not answer. If it died, restart it to resume."
                     self._add(Event(time=time.time(), level="warning", text=text))
+        self._update_alarms()
+
+    def _update_alarms(self) -> None:
+        """What a silent or stopped daemon last said may no longer hold."""
+        alarms = {
+            (status.process, kind): Alarm(process=status.process, kind=kind, text=text)
+            for status in (self.compressor, self.reconstructor)
+            if status and self.health[status.process] not in ("no answer", "stopped")
+            for kind, text in status.alarms.items()
+        }
+        before = {(alarm.process, alarm.kind): alarm for alarm in self.alarms}
+        self.news.extend(alarm for key, alarm in alarms.items() if key not in before)
+        ended = [alarm for key, alarm in before.items() if key not in alarms]
+        self.news.extend(alarm.model_copy(update={"active": False}) for alarm in ended)
+        # A full disk is the cause of a backlog, so it is named first.
+        self.alarms = sorted(alarms.values(), key=lambda alarm: alarm.kind != "disk")
 
     @staticmethod
     def _scanner_state(status: CompressorStatus, compressor: str) -> str:
@@ -98,7 +132,9 @@ class Board:
     def _from_reconstructor(self, status: ReconstructorStatus, now: float) -> None:
         before, self.reconstructor = self.reconstructor, status
         self._heard[status.process] = status.state, now
-        self.news.extend(scan for scan in status.scans if not before or scan not in before.scans)
+        self.curves = status.curves or self.curves
+        known = [*before.scans, *before.refined] if before else []
+        self.news.extend(scan for scan in [*status.scans, *status.refined] if scan not in known)
         self._add_new(status.events, before.events if before else [])
 
     def _add_new(self, events: list[Event], known: list[Event]) -> None:

@@ -10,8 +10,8 @@ from pydantic import BaseModel
 from rich.console import Console
 from rich.live import Live
 
-from acquisition.dashboard.board import Board, Health
-from acquisition.dashboard.messages import CompressorStatus, Event, Image, SavedScan
+from acquisition.dashboard.board import Alarm, Board, Health
+from acquisition.dashboard.messages import CompressorStatus, Event, Image, RefinedScan, SavedScan
 from acquisition.dashboard.panels import clock
 from acquisition.protocol.events import scan_name
 from reconstruction.core.errors import percent, point_text
@@ -22,6 +22,8 @@ _TYPES = {
     CompressorStatus: "progress",
     Image: "image",
     SavedScan: "saved",
+    RefinedScan: "refined",
+    Alarm: "alarm",
     Event: "event",
 }
 
@@ -67,6 +69,10 @@ class _LogLines:
         match item:
             case Event():
                 return "Warning: " * (item.level != "info") + item.text
+            case Alarm(active=True):
+                return f"Alarm ({item.kind}): {item.text}"
+            case Alarm():
+                return f"The alarm ({item.kind}) is over."
             case Health() if item.state != "busy":
                 return f"{item.process.capitalize()}: {item.state}."
             case Image() if not item.preview:

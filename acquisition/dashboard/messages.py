@@ -1,8 +1,11 @@
-"""The daemons' STATUS and IMAGE messages, checked and made safe to show."""
+"""The daemons' STATUS and IMAGE messages, checked and made safe to show.
 
-from typing import Annotated, Literal
+Fields with a default are missing from the messages of version 0.1.
+"""
 
-from pydantic import BaseModel, BeforeValidator, Field
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from reconstruction.core.errors import printable
 
@@ -41,6 +44,7 @@ class CompressorStatus(BaseModel):
     rejected: int
     waiting_scans: int
     scan: RunningScan | None
+    alarms: dict[Words, Words] = {}
     events: list[Event]
 
 
@@ -49,6 +53,7 @@ class Summary(BaseModel):
 
     scan: Words
     label: Words
+    started: float | None = None
     status: Words
     preview: bool
     frames: int
@@ -57,6 +62,7 @@ class Summary(BaseModel):
     alpha: float | None
     alpha_rule: Words
     nonnegative: bool
+    prior: Words = ""
     noise: float | None
     residual: float | None
     latency: dict[Words, float] = {}
@@ -66,6 +72,19 @@ class SavedScan(Summary):
     file: Words
     time: Moment
     save_seconds: float
+    amounts: dict[Words, float | None] = {}
+
+
+class RefinedScan(SavedScan):
+    """A result whose linear image has given way to the non-negative or prior one."""
+
+
+class Measure(BaseModel):
+    region: Words
+    volume: float | None
+    amount: float | None
+    mean: float | None
+    peak: float | None
 
 
 class Image(Summary):
@@ -74,6 +93,20 @@ class Image(Summary):
     maximum: float
     unit: Words
     pixel: Annotated[float, Field(gt=0)]
+    regions: list[Measure] = []
+
+
+class Curves(BaseModel):
+    """Each region's amounts, for the scans that started at `times`."""
+
+    times: list[float] = []
+    amounts: dict[Words, list[float]] = {}
+
+    @model_validator(mode="after")
+    def _one_amount_a_time(self) -> Self:
+        if any(len(values) != len(self.times) for values in self.amounts.values()):
+            raise ValueError("a curve does not match its times")
+        return self
 
 
 class ModelFacts(BaseModel):
@@ -90,4 +123,7 @@ class ReconstructorStatus(BaseModel):
     model: ModelFacts
     saved: int
     scans: list[SavedScan]
+    refined: list[RefinedScan] = []
+    curves: Curves | None = None
+    alarms: dict[Words, Words] = {}
     events: list[Event]

@@ -20,7 +20,7 @@ def run_monitor(
     """Show the pipeline until `done` says so."""
     board, poller = Board(), zmq.Poller()
     places = {Port.COMPRESSOR_STATUS: compressor, Port.RECONSTRUCTOR_STATUS: reconstructor}
-    with Network() as network:
+    with Network(compressor, reconstructor) as network:
         for port, remote in places.items():
             options: dict[str, int | bytes] = {"subscribe": b"", "maxmsgsize": 1 << 22}
             poller.register(

@@ -1,11 +1,13 @@
 """The dashboard's blocks of text. Each function gives the lines of one."""
 
+import textwrap
 import time
 
 from rich.filesize import decimal
 from rich.text import Text
 
 from acquisition.dashboard.board import Board
+from acquisition.dashboard.charts import bars
 from acquisition.dashboard.messages import RunningScan, Summary
 from acquisition.protocol.events import scan_name
 from reconstruction.core.errors import percent
@@ -14,8 +16,8 @@ _WELL, _RESTING = (
     ("running", "busy", "sending", "connected", "complete"),
     ("idle", "stopped", "not seen"),
 )
-_BARS = " ▁▂▃▄▅▆▇█"
 _LABEL = 8
+MODEL_ROWS = 2
 
 
 def health(board: Board) -> Text:
@@ -24,6 +26,24 @@ def health(board: Board) -> Text:
         style = "red" if state == "no answer" else _style(state)
         line.append("● ", style).append(f"{process} ").append(f"{state}  ", f"bold {style}")
     return line
+
+
+def alarms(board: Board, width: int, most_rows: int) -> list[Text]:
+    """Each alarm has a line, and goes on in further ones while there is room."""
+    wrapped = [
+        textwrap.wrap(alarm.text, max(width - len(alarm.kind) - 3, 1)) or [""]
+        for alarm in board.alarms
+    ]
+    spare, lines = most_rows - len(wrapped), []
+    for alarm, parts in zip(board.alarms, wrapped, strict=True):
+        rows = 1 + max(min(spare, len(parts) - 1), 0)
+        spare -= rows - 1
+        # The last line holds all the rest, and is cut with an ellipsis when it is drawn.
+        first, *further = *parts[: rows - 1], " ".join(parts[rows - 1 :])
+        badge = f" {alarm.kind.upper()} "
+        lines.append(Text.assemble((badge, "bold reverse red"), " ", (first, "bold")))
+        lines += [Text(" " * (len(badge) + 1) + part, "bold") for part in further]
+    return lines
 
 
 def scan(board: Board, width: int, chart_rows: int) -> list[Text]:
@@ -51,6 +71,7 @@ def scan(board: Board, width: int, chart_rows: int) -> list[Text]:
 
 
 def fit(board: Board, width: int, roomy: bool) -> list[Text]:
+    """The facts of the model come first, in `MODEL_ROWS` lines."""
     if board.reconstructor is None:
         return [Text("Waiting for the reconstructor.", "dim")]
     model = board.reconstructor.model
@@ -101,6 +122,7 @@ def picture_title(image: Summary) -> Text:
     if image.preview:
         return Text(f"PREVIEW, {image.frames} of {image.sources} sources", "bold yellow")
     kind = "Non-negative image" if image.nonnegative else "Image"
+    kind = f"Image ({image.prior})" if image.prior else kind
     if image.status != "complete":
         return Text(
             f"{image.status.upper()}, {image.frames} of {image.sources} sources", "bold red"
@@ -125,12 +147,10 @@ def _signal(values: list[float | None], width: int, rows: int) -> list[Text]:
         part = values[first : max((column + 1) * len(values) // width, first + 1)]
         columns.append(min((value for value in part if value is not None), default=None))
     top = max(filter(None, columns), default=1.0)
-    eighths = [0 if value is None else max(round(8 * rows * value / top), 1) for value in columns]
+    chart = bars([None if value is None else value / top for value in columns], rows)
+    labels = [""] * (rows - 1) + ["signal"]
     return [
-        _row("signal" * (row == 0), "").append(
-            "".join(_BARS[min(max(height - 8 * row, 0), 8)] for height in eighths), "green"
-        )
-        for row in reversed(range(rows))
+        _row(label, "").append(line, "green") for label, line in zip(labels, chart, strict=True)
     ]
 
 

@@ -21,11 +21,17 @@ _COLOURS = [
 ]
 _SHADES = "·░▒▓█"
 _GAP = 2
-_OUTSIDE = -1
+# Beside the levels from 0 up.
+_OUTSIDE, _OUTLINE = -1, _LEVELS
+# A grey that shows on dark and on light terminals.
+_COLOURS.append(Color.from_rgb(110, 120, 135))
+
+# Rows of tiles, each named by the axes that run across and up it.
+Arrangement = list[list[str]]
 
 
 class PictureView:
-    """The slices side by side at one scale, with captions, a scale bar and a colour bar."""
+    """The views of an image at one scale, with captions, a scale bar and a colour bar."""
 
     def __init__(self, picture: Picture) -> None:
         self._picture = picture
@@ -37,65 +43,110 @@ class PictureView:
 
 @lru_cache(maxsize=1)
 def _drawn(picture: Picture, width: int, height: int, colour: bool) -> list[Segment | Text]:
-    image, slices = picture.image, picture.slices
-    room = width - _GAP * len(slices), 2 * (height - 2)
-    across, up = zip(*(pixels.shape for pixels in slices.values()), strict=True)
-    zoom = min(room[0] / sum(across), room[1] / max(up))
-    if zoom * min(across) < 1:
+    """Projections show every target. Daemons of version 0.1 send only slices."""
+    image, layers = picture.image, picture.projections or picture.slices
+    sizes = {
+        axis: size
+        for axes, pixels in layers.items()
+        for axis, size in zip(axes, pixels.shape, strict=True)
+    }
+    layers = layers | {axes[::-1]: pixels.T for axes, pixels in layers.items()}
+    arrangement = max(_arrangements(sizes), key=lambda rows: _zoom(rows, sizes, width, height))
+    zoom = _zoom(arrangement, sizes, width, height)
+    if zoom * max(sizes.values()) < 2:
         return []
-    top, rows = max(image.maximum, 0), -(-int(zoom * max(up)) // 2)
-    tiles = [_levels(pixels / (top or 1), zoom, 2 * rows) for pixels in slices.values()]
-    # What is left of the width is shared out, which leaves room for the captions.
-    spare = (width - sum(tile.shape[1] for tile in tiles)) // len(tiles)
-    sides = ((0, 0), (spare // 2, spare - spare // 2))
-    tiles = [np.pad(tile, sides, constant_values=_OUTSIDE) for tile in tiles]
-    levels = np.hstack(tiles)
+    top = max(image.maximum, 0)
     drawn: list[Segment | Text] = []
-    for upper, lower in zip(levels[::2].tolist(), levels[1::2].tolist(), strict=True):
-        cells = (_cell(*pair, colour) for pair in zip(upper, lower, strict=True))
-        drawn += [*cells, Segment.line()]
-    captions = "".join(
-        _caption(picture, axes).center(tile.shape[1])
-        for axes, tile in zip(slices, tiles, strict=True)
-    )
-    drawn.append(Text(captions, "dim", no_wrap=True, overflow="crop"))
+    for row in arrangement:
+        lines = -(-max(int(zoom * sizes[axes[1]]) for axes in row) // 2)
+        tiles = [_levels(layers[axes] / (top or 1), zoom, 2 * max(lines, 1)) for axes in row]
+        # What is left of the width is shared out, which leaves room for the captions.
+        spare = max(width - sum(tile.shape[1] for tile in tiles), 0) // len(tiles)
+        sides = ((0, 0), (spare // 2, spare - spare // 2))
+        tiles = [np.pad(tile, sides, constant_values=_OUTSIDE) for tile in tiles]
+        drawn += _segments(np.hstack(tiles), colour)
+        captions = [
+            _caption(picture, axes, tile.shape[1]) for axes, tile in zip(row, tiles, strict=True)
+        ]
+        drawn.append(Text("".join(captions), "dim", no_wrap=True, overflow="crop"))
     return [*drawn, _legend(top, image.pixel / zoom, image.unit, width, colour)]
+
+
+def _arrangements(sizes: dict[str, int]) -> list[Arrangement]:
+    if len(sizes) == 2:
+        return [[["".join(sizes)]]]
+    long = max(sizes, key=sizes.__getitem__)
+    first, second = (axis for axis in sizes if axis != long)
+    return [
+        [["xy", "xz", "yz"]],
+        [["xy", "xz"], ["yz"]],
+        [[first + long, second + long, first + second]],
+        [[long + first], [long + second, first + second]],
+    ]
+
+
+def _zoom(arrangement: Arrangement, sizes: dict[str, int], width: int, height: int) -> float:
+    """Screen pixels to one of the image. Each row has a caption, and the last the legend too."""
+    across = min(
+        (width - _GAP * len(row)) / sum(sizes[axes[0]] for axes in row) for row in arrangement
+    )
+    # Every row but the last may end in half a line.
+    room = 2 * (height - len(arrangement) - 1) - (len(arrangement) - 1)
+    return min(across, room / sum(max(sizes[axes[1]] for axes in row) for row in arrangement))
 
 
 def _levels(pixels: Floats, zoom: float, rows: int) -> Ints:
     """Colour levels, resampled, with the second axis pointing up and centred in `rows`."""
-    counts = [max(int(zoom * size), 1) for size in pixels.shape]
-    nearest = (
-        ((np.arange(count) + 0.5) * size / count).astype(int)
-        for count, size in zip(counts, pixels.shape, strict=True)
-    )
-    values = pixels[np.ix_(*nearest)].T[::-1]
-    levels = np.where(np.isnan(values), _OUTSIDE, np.clip(values * _LEVELS, 0, _LEVELS - 1))
+    values = _resampled(_resampled(pixels, zoom).T, zoom)[::-1]
+    inside = np.pad(~np.isnan(values), 1)
+    within = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+    levels = np.clip(values * _LEVELS, 0, _LEVELS - 1)
+    # The outline gives way to a target that reaches the skin.
+    levels[~within & (values < 0.25)] = _OUTLINE
+    levels[np.isnan(values)] = _OUTSIDE
     above = (rows - len(levels)) // 2
     padding = ((above, rows - len(levels) - above), (0, 0))
     return np.asarray(np.pad(levels.astype(int), padding, constant_values=_OUTSIDE))
 
 
-@lru_cache(maxsize=(_LEVELS + 1) ** 2)
+def _resampled(pixels: Floats, zoom: float) -> Floats:
+    """Along the first axis. Pixels that merge keep their largest value, so no target is lost."""
+    count = max(int(zoom * len(pixels)), 1)
+    centred = 0.5 if zoom > 1 else 0
+    starts = ((np.arange(count) + centred) * len(pixels) / count).astype(int)
+    return pixels[starts] if zoom > 1 else np.asarray(np.fmax.reduceat(pixels, starts))
+
+
+def _segments(levels: Ints, colour: bool) -> list[Segment]:
+    segments = []
+    for upper, lower in zip(levels[::2].tolist(), levels[1::2].tolist(), strict=True):
+        segments += [_cell(*pair, colour) for pair in zip(upper, lower, strict=True)]
+        segments.append(Segment.line())
+    return segments
+
+
+@lru_cache(maxsize=2 * (_LEVELS + 2) ** 2)
 def _cell(upper: int, lower: int, colour: bool) -> Segment:
     inside = [level for level in (upper, lower) if level != _OUTSIDE]
     if not inside:
         return Segment(" ")
     if not colour:
-        return Segment(_SHADES[sum(inside) * len(_SHADES) // (len(inside) * _LEVELS)])
+        total = sum(level for level in inside if level != _OUTLINE)
+        return Segment(_SHADES[total * len(_SHADES) // (len(inside) * _LEVELS)])
     if len(inside) == 1:
         return Segment("▄" if upper == _OUTSIDE else "▀", Style(color=_COLOURS[inside[0]]))
     return Segment("▀", Style(color=_COLOURS[upper], bgcolor=_COLOURS[lower]))
 
 
-def _caption(picture: Picture, axes: str) -> str:
+def _caption(picture: Picture, axes: str, width: int) -> str:
+    """The directions, and what else there is room for."""
     peak = dict(zip("xyz", picture.image.peak, strict=False))
+    detail = f" peak at {point_text(peak.values())}"
+    for axis in peak.keys() - set(axes):
+        detail = f"max along {axis}" if picture.projections else f"{axis}={length_text(peak[axis])}"
     directions = f"{axes[0]}→ {axes[1]}↑"
-    if fixed := [
-        f"{axis}={length_text(value)}" for axis, value in peak.items() if axis not in axes
-    ]:
-        return f"{directions} {fixed[0]}"
-    return f"{directions}  peak at {point_text(peak.values())}"
+    whole = f"{directions} {detail}"
+    return (whole if len(whole) < width else directions).center(width)
 
 
 def _legend(top: float, cell: float, unit: str, width: int, colour: bool) -> Text:

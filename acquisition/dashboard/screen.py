@@ -1,4 +1,4 @@
-"""Arrange the dashboard for the size of the terminal and the dimension of the image."""
+"""Arrange the dashboard for the size of the terminal."""
 
 from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.layout import Layout
@@ -6,7 +6,7 @@ from rich.padding import Padding
 from rich.rule import Rule
 from rich.text import Text
 
-from acquisition.dashboard import panels
+from acquisition.dashboard import charts, panels
 from acquisition.dashboard.board import Board
 from acquisition.dashboard.picture import PictureView
 
@@ -19,26 +19,47 @@ class Screen:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         board, width, height = self._board, options.max_width, console.height - self._spare_rows
-        solid = board.reconstructor is not None and board.reconstructor.model.dimension == 3
         roomy = height >= 36 and width >= 110
-        column = width // 2 if solid else max(2 * width // 5, min(width // 2, 40))
-        rows = 10 if roomy else 7
-        scan = _block("Scan", panels.scan(board, column - 1, rows - 6), rows)
-        fit = _block("Model and fit", panels.fit(board, column - 1, roomy), rows)
-        recent = _block("Recent scans", panels.recent(board))
-        events = _block("Events", panels.events(board))
-        below = height // 5 if roomy else max(height // 7, 2)
-        if solid:
-            scan.size, fit.size, recent.size = None, None, max(2 * width // 5, 32)
-            parts = [_row(scan, fit, size=rows), self._image(), _row(recent, events, size=below)]
-        else:
-            numbers = Layout(size=column)
-            numbers.split_column(scan, fit, recent)
-            parts = [_row(numbers, self._image()), _row(events, size=below)]
-        header = Text.assemble(("fluostream  " * (width >= 96), "bold"), panels.health(board))
+        column = max(2 * width // 5, min(width // 2, 40))
+        name = "fluostream  " if width >= 96 else ""
+        top = [Text.assemble((name, "bold"), panels.health(board))]
+        top += panels.alarms(board, width, height // 8)
+        below = height // 6 if roomy else max(height // 7 - bool(board.alarms), 2)
+        numbers = self._numbers(column, height - len(top) - below, roomy)
+        history = [_block("Events", panels.events(board))]
+        if roomy and self._has_curves:
+            history.insert(0, _block("Recent scans", panels.recent(board), column))
         whole = Layout()
-        whole.split_column(Layout(_single(header), size=1), *parts)
+        whole.split_column(
+            Layout(Group(*map(_single, top)), size=len(top)),
+            _row(numbers, self._image()),
+            _row(*history, size=below),
+        )
         yield from console.render(whole, options.update(height=max(height, 1)))
+
+    @property
+    def _has_curves(self) -> bool:
+        return len(self._board.curves.times) > 1
+
+    def _numbers(self, width: int, height: int, roomy: bool) -> Layout:
+        """The left column. From the second scan on, curves take the place of the recent scans."""
+        board, rows = self._board, 10 if roomy else 7
+        scan = _block("Scan", panels.scan(board, width - 1, rows - 6), rows)
+        fit_lines = panels.fit(board, width - 1, roomy)
+        if self._has_curves and not roomy:
+            fit_rows = rows - panels.MODEL_ROWS
+            fit = _block("Fit", fit_lines[panels.MODEL_ROWS :], fit_rows)
+        else:
+            fit_rows = rows
+            fit = _block("Model and fit", fit_lines, fit_rows)
+        if self._has_curves:
+            lines = charts.curves_lines(board.curves, width - 1, height - rows - fit_rows - 1)
+            last = _block(charts.curves_title(board.curves), lines)
+        else:
+            last = _block("Recent scans", panels.recent(board))
+        numbers = Layout(size=width)
+        numbers.split_column(scan, fit, last)
+        return numbers
 
     def _image(self) -> Layout:
         if (picture := self._board.picture) is None:
@@ -51,7 +72,7 @@ class Screen:
 
 def _block(title: str, lines: list[Text], size: int | None = None) -> Layout:
     rule = Rule(Text(title, "bold"), style="dim", align="left")
-    return Layout(Padding(Group(rule, *map(_single, lines[:30])), (0, 1, 0, 0)), size=size)
+    return Layout(Padding(Group(rule, *map(_single, lines[:60])), (0, 1, 0, 0)), size=size)
 
 
 def _row(*parts: Layout, size: int | None = None) -> Layout:

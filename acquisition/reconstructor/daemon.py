@@ -7,7 +7,6 @@ import uuid
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from queue import SimpleQueue
 from threading import Event
 
@@ -15,49 +14,43 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from acquisition.protocol import wire
-from acquisition.protocol.network import Listening, Network, Port, Remote, Socket, offer, pending
+from acquisition.protocol.link import Link
+from acquisition.protocol.network import Listening, Network, Port, Remote, Socket, offer
 from acquisition.protocol.tallies import signature_fields, size_limit
 from acquisition.protocol.wire import Kind
-from acquisition.reconstructor.archive import Archive
+from acquisition.reconstructor.job import Job
 from acquisition.reconstructor.reconstructor import Reconstructor
 from reconstruction.core.errors import FluostreamError, printable
-from reconstruction.model.model import Model
-from reconstruction.online.method import Method
-from reconstruction.store.model_file import load_model
 
 _STANDBY_SECONDS = 5.0
+_GONE_SECONDS = 1.5
+# For monitors that attach late.
+_REPEAT_SECONDS = 1.0
 
 
-def run_reconstructor(
-    model_path: Path,
-    method: Method,
-    folder: Path,
-    compressor: Remote,
-    where: Listening,
-    stop: Event,
-    *,
-    previews: bool,
-) -> None:
+def run_reconstructor(job: Job, compressor: Remote, where: Listening, stop: Event) -> None:
     """Serve until `stop` is set."""
-    model = load_model(model_path)
-    with Network() as network, threadpool_limits(1), closing(_Mail()) as mail:
+    with Network(compressor, where) as network, threadpool_limits(1), closing(_Mail()) as mail:
         status = network.listen(
             zmq.PUB, where, Port.RECONSTRUCTOR_STATUS, maxmsgsize=wire.MAX_CONTROL_BYTES, sndhwm=32
         )
-        limit = size_limit(model.compression)
-        link = network.connect(
-            zmq.DEALER, compressor, Port.TALLIES, immediate=1, maxmsgsize=limit, rcvhwm=16
-        )
-        posts = partial(mail.post, status), partial(mail.post, link)
-        reconstructor = Reconstructor(model, method, Archive(folder), *posts)
-        loop = _Loop(model, reconstructor, mail, link, status, previews)
+        limit = size_limit(job.model.compression)
+        link = Link(network, compressor, Port.TALLIES, maxmsgsize=limit, rcvhwm=16)
+        announce, confirm = partial(mail.post, status), partial(mail.post, link.socket)
+        reconstructor = Reconstructor(job, announce, confirm)
+        loop = _Loop(job, reconstructor, mail, link, status)
         with closing(reconstructor):
             reconstructor.events.info(
-                f"Ready, with a model of rank {model.reduced.rank}. Results go to {folder}."
+                f"Ready, with a model of rank {job.model.reduced.rank}. Results go to {job.folder}."
             )
             while not stop.is_set():
                 loop.turn()
         mail.deliver()
+        if unfinished := len(reconstructor.filing.archive.pending):
+            reconstructor.events.info(
+                f"{unfinished:,} results still have the linear image. The next run with these "
+                "options finishes them."
+            )
         reconstructor.events.info("Stopped.")
         loop.report("stopped")
 
@@ -88,34 +81,28 @@ class _Mail:
 
 class _Loop:
     def __init__(
-        self,
-        model: Model,
-        reconstructor: Reconstructor,
-        mail: _Mail,
-        link: Socket,
-        status: Socket,
-        previews: bool,
+        self, job: Job, reconstructor: Reconstructor, mail: _Mail, link: Link, status: Socket
     ) -> None:
-        self._reconstructor, self._mail, self._link, self._status = (
-            reconstructor,
-            mail,
-            link,
-            status,
-        )
+        self._reconstructor, self._mail = reconstructor, mail
+        self._link, self._status = link, status
+        model = job.model
         self._about = asdict(model.certificate) | {"rank": model.reduced.rank}
         self._about["dimension"] = model.scene.mesh.dimension
-        hello = {"instance": uuid.uuid4().hex, "previews": previews}
+        # Previews that nobody is to see still let the solver prepare for a scan's gaps.
+        hello = {"instance": uuid.uuid4().hex, "previews": True}
         self._hello = wire.encode(Kind.HELLO, hello | signature_fields(model.compression.signature))
         self._poller = zmq.Poller()
-        self._poller.register(link, zmq.POLLIN)
+        self._poller.register(link.socket, zmq.POLLIN)
         self._poller.register(mail.bell, zmq.POLLIN)
         self._reported = self._repeated = self._accepted = -math.inf
+        self._started = time.monotonic()
         self._put_off: float | None = None
+        self._curves_sent: int | None = None
 
     def turn(self) -> None:
         self._poller.poll(50)
         now = time.monotonic()
-        for _, data in pending(self._link):
+        for data in self._link.receive():
             try:
                 self._receive(data, now)
             except wire.NewerVersion as error:
@@ -123,28 +110,35 @@ class _Loop:
             except wire.Malformed as error:
                 self._reconstructor.events.warning(f"Rejected a message: {error}.", "rejected")
         self._mail.deliver()
-        if self._reconstructor.crash:
-            raise self._reconstructor.crash
+        self._reconstructor.tick()
+        if now - self._repeated >= _REPEAT_SECONDS:
+            self._repeated, self._curves_sent = now, None
+            if self._status in self._mail.last:
+                offer(self._status, self._mail.last[self._status])
         if now - self._reported >= wire.STATUS_SECONDS:
             self._reported = now
-            offer(self._link, self._hello)
+            self._link.send(self._hello)
             attached = "busy" if self._reconstructor.busy else "running"
-            self.report(attached if now - self._accepted < 1.5 else "waiting")
-        # For monitors that attach late.
-        if now - self._repeated >= 1 and self._status in self._mail.last:
-            self._repeated = now
-            offer(self._status, self._mail.last[self._status])
+            self.report(attached if now - self._accepted < _GONE_SECONDS else "waiting")
 
     def report(self, state: str) -> None:
-        reconstructor = self._reconstructor
+        reconstructor, filing = self._reconstructor, self._reconstructor.filing
+        alarms = reconstructor.alarms
+        if time.monotonic() - max(self._accepted, self._started) > _STANDBY_SECONDS:
+            alarms["link"] = f"The reconstructor gets no scans: {self._link.diagnosis}."
         fields = {
             "process": "reconstructor",
             "state": state,
             "model": self._about,
-            "saved": reconstructor.saved,
-            "scans": list(reconstructor.recent),
+            "saved": filing.saved,
+            "scans": list(filing.recent),
+            "refined": list(filing.refined),
+            "alarms": alarms,
             "events": list(reconstructor.events.recent),
         }
+        if self._curves_sent != reconstructor.curves.changes:
+            self._curves_sent = reconstructor.curves.changes
+            fields["curves"] = reconstructor.curves.fields()
         offer(self._status, wire.encode(Kind.STATUS, fields))
 
     def _receive(self, data: bytes, now: float) -> None:

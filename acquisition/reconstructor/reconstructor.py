@@ -1,176 +1,191 @@
 """From tallies to announced and stored images, without sockets.
 
-Four lanes of one thread each keep slow work out of the way of the final image: that image, the
-writing of files, previews, and non-negative images. The last two run at the lowest priority.
+Four lanes of one thread each keep slow work out of the way of a scan's linear image: that image,
+the writing of files, previews, and non-negative or prior images.
 """
 
 import time
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from acquisition.protocol import wire
-from acquisition.protocol.announcement import Announcer, summary
-from acquisition.protocol.events import Events, scan_name
+from acquisition.protocol.announcement import Announcer, rounded
+from acquisition.protocol.events import Events
 from acquisition.protocol.tallies import decode_tally
 from acquisition.protocol.wire import Control, Kind
-from acquisition.reconstructor.archive import Archive
-from reconstruction.core.arrays import Bools
+from acquisition.reconstructor.alarms import alarms_of
+from acquisition.reconstructor.archive import Archive, provisional
+from acquisition.reconstructor.curves import Curves
+from acquisition.reconstructor.filing import Filing, Measured
+from acquisition.reconstructor.job import Job
+from acquisition.reconstructor.lane import Lane
+from acquisition.reconstructor.previews import Anticipation, Previews
+from acquisition.reconstructor.refinements import Refinements
+from reconstruction.analysis.meter import Meter
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.threads import go_to_background
-from reconstruction.model.model import Model
 from reconstruction.model.result import Result, ScanInfo
 from reconstruction.model.tally import Tally
-from reconstruction.online import solver
-from reconstruction.online.method import Method
-from reconstruction.online.solver import Draft, Solver
+from reconstruction.online.solver import without_image
 
-_CONSTRAINED_BACKLOG = 8
+# A scan that finds a lane this full is dropped. The compressor keeps it, and sends it again.
+_MOST_WAITING = 32
+_BACKLOG_ALARM = 10
+# Well above the scans that a compressor lets wait.
+_MOST_REMEMBERED = 4096
+_STEPS = ("compress", "transfer", "project", "solve")
 
 
 class Reconstructor:
     """`announce` takes IMAGE messages and `confirm` SAVED messages, from any thread."""
 
     def __init__(
-        self,
-        model: Model,
-        method: Method,
-        archive: Archive,
-        announce: Callable[[bytes], object],
-        confirm: Callable[[bytes], object],
+        self, job: Job, announce: Callable[[bytes], object], confirm: Callable[[bytes], object]
     ) -> None:
-        self.events, self.saved = Events(), 0
-        self.recent: deque[dict[str, Any]] = deque(maxlen=12)
-        self._model, self._method, self._archive = model, method, archive
-        self._announce, self._confirm = announce, confirm
-        self._announcer = Announcer(model.scene.mesh)
-        self._solver, self._previewer = Solver(model, method), Solver(model, method)
-        self._images, self._files = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-        self._previews = ThreadPoolExecutor(1, initializer=go_to_background)
-        self._constraints = ThreadPoolExecutor(1, initializer=go_to_background)
+        self._job, self._announce, self._confirm = job, announce, confirm
+        self._solver, self._meter = job.solver(), Meter(job.model.scene, job.balls)
+        self._announcer = Announcer(job.model.scene.mesh)
+        self.events = Events()
+        self.curves = Curves([region.name for region in self._meter.regions], len(job.balls))
+        self.filing = Filing(Archive(job.folder, job.recipe, series=job.series), self.events)
+        self._images = Lane()
+        self._anticipation = Anticipation(self._solver, self._images)
+        self._previews = Previews(job.solver(), self._announcer, announce)
+        self._refinements = Refinements(
+            self._solver, job.solver(), self.filing, self.events, self._show_refined
+        )
+        # Tallies by their checksums.
         self._in_hand: set[str] = set()
-        self._constraining: list[Future[None]] = []
-        self._preview: Future[None] | None = None
-        self._preview_seconds, self._finals = 0.0, 0
-        self.crash: BaseException | None = None
-        self._lit = self._prepared = model.compression.live_detectors
-        self._images.submit(self._prepare, self._prepared).result()
+        self._shown: dict[str, None] = {}
+        self._latest: Measured | None = None
+        self._refined_alarms: dict[str, str] = {}
+        self._warm_up()
 
     @property
     def busy(self) -> bool:
-        return bool(self._in_hand)
+        return bool(self._in_hand or self._refinements.lane.waiting)
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        alarms = {"disk": self.filing.trouble} if self.filing.trouble else {}
+        if (behind := self._refinements.behind) >= _BACKLOG_ALARM:
+            alarms["backlog"] = f"{behind:,} scans still lack their {self._refinements.wanted}."
+        of_latest = alarms_of(self._latest.result) if self._latest else {}
+        return alarms | of_latest | self._refined_alarms
 
     def receive(self, data: bytes, message: Control) -> None:
         """A TALLY or a PREVIEW, both as sent and decoded."""
         received, checksum = time.time(), wire.checksum(data)
-        scan, tally = decode_tally(message, self._model.compression)
+        scan, tally = decode_tally(message, self._job.model.compression)
         if message.kind == Kind.PREVIEW:
-            self._anticipate(tally.lit)
-            idle = not self.busy and (self._preview is None or self._preview.done())
+            self._anticipation.offer(tally)
             left = message.fields.get("seconds_left")
-            # One that would still be running when the scan ends could only delay the image.
-            if idle and isinstance(left, float) and left > 1.5 * self._preview_seconds + 0.02:
-                self._preview = self._run(
-                    self._previews, self._show_preview, scan, tally, self._finals
-                )
-        elif checksum not in self._in_hand:
-            self._finals += 1
-            self._preview_seconds *= 0.8  # or one slow preview would end them for good
-            self._in_hand.add(checksum)
+            if self._job.previews and not self.busy and isinstance(left, float):
+                self._previews.offer(scan, tally, left)
+        elif checksum not in self._in_hand and self._images.waiting < _MOST_WAITING:
             times = [message.get(name, float, received) for name in ("finished", "sent")]
-            self._run(self._images, self._show_image, scan, tally, checksum, [*times, received])
+            self._anticipation.give_way()
+            self._previews.give_way()
+            self._in_hand.add(checksum)
+            self._images.run(self._make_image, scan, tally, checksum, [*times, received])
 
-    def close(self) -> None:
-        """Finish the scans in hand."""
-        for lane in (self._previews, self._images, self._files, self._constraints):
-            lane.shutdown()
+    def tick(self) -> None:
+        """Take up work that had to wait, and raise what went wrong in a lane."""
+        self._refinements.wake()
+        for lane in (self._images, self.filing.lane, self._previews.lane, self._refinements.lane):
+            if lane.crash:
+                raise lane.crash
 
-    def _run(self, lane: ThreadPoolExecutor, work: Callable[..., None], *args: Any) -> Future[None]:
-        def watch(done: Future[None]) -> None:
-            self.crash = self.crash or done.exception()
+    def close(self, seconds: float = 0.7) -> None:
+        """Store what can be in that time. The rest waits in the compressor, or is pending."""
+        deadline = time.monotonic() + seconds
+        self._refinements.stop()
+        self._previews.lane.close(0)
+        for lane in (self._images, self.filing.lane, self._refinements.lane):
+            lane.close(deadline)
 
-        future = lane.submit(work, *args)
-        future.add_done_callback(watch)
-        return future
+    def _warm_up(self) -> None:
+        """Solve an empty whole scan, so that the first real one finds all prepared."""
+        compression, pending = self._job.model.compression, self.filing.archive.pending
+        tally = compression.empty_tally()
+        tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, compression.live_detectors
+        self._images.run(self._solver.draft, tally, ScanInfo()).result()
+        if len(pending):
+            self.events.info(
+                f"{len(pending):,} earlier scans get their {self._refinements.wanted}."
+            )
+        if pending.of_other_runs:
+            self.events.warning(
+                f"{pending.of_other_runs:,} results in {self._job.folder} still have the linear "
+                "image, from a run with other options. Run the daemon with those to finish them."
+            )
 
-    def _anticipate(self, lit: Bools) -> None:
-        """Detectors that stay dark from one preview to the next are likely dead for the scan."""
-        if lit.any() and np.array_equal(lit, self._lit) and not np.array_equal(lit, self._prepared):
-            self._prepared = lit
-            self._run(self._images, self._prepare, lit)
-        self._lit = lit
-
-    def _prepare(self, lit: Bools) -> None:
-        """Solve a blank whole scan of these detectors, so that a real one finds all prepared."""
-        tally = self._model.compression.empty_tally()
-        tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, lit
-        self._solver.draft(tally, ScanInfo())
-
-    def _show_preview(self, scan: ScanInfo, tally: Tally, finals: int) -> None:
-        start = time.monotonic()
-        try:
-            draft = self._previewer.draft(tally, scan)
-        except FluostreamError:
-            return
-        message = self._announcer.message(draft.result)
-        self._preview_seconds = time.monotonic() - start
-        if finals == self._finals:
-            self._announce(message)
-
-    def _show_image(self, scan: ScanInfo, tally: Tally, checksum: str, times: list[float]) -> None:
-        draft, latency = None, {}
+    def _make_image(self, scan: ScanInfo, tally: Tally, checksum: str, times: list[float]) -> None:
+        # While the disk is full the same tallies keep coming. They are news only once.
+        new = self._is_new(checksum)
         times.append(time.time())
         try:
             draft = self._solver.draft(tally, scan)
         except FluostreamError as error:
-            result = solver.without_image(self._model, tally, scan, str(error))
-        else:
-            result = draft.result
-            times.append(time.time())
-            steps = np.maximum(np.diff(times), 0).tolist()
-            latency = dict(zip(("compress", "transfer", "project", "solve"), steps, strict=True))
-            self._announce(self._announcer.message(result, latency=latency, imaged=times[-1]))
-        self._run(self._files, self._store, result, draft, checksum, latency)
-
-    def _store(
-        self, result: Result, draft: Draft | None, checksum: str, latency: dict[str, float]
-    ) -> None:
-        name, start = scan_name(result.scan.label, result.scan.id), time.monotonic()
-        try:
-            path, new = self._archive.keep(result)
-        except FluostreamError as error:
-            self.events.warning(f"{error} The compressor keeps scan {name} meanwhile.", "disk")
+            empty = Measured(without_image(self._job.model, tally, scan, str(error)), [])
+            self._latest = empty if new else self._latest
+            self._store(empty, checksum)
             return
-        finally:
-            self._in_hand.discard(checksum)
-        self._confirm(wire.encode(Kind.SAVED, {"scan": result.scan.id, "checksum": checksum}))
+        times.append(time.time())
+        latency = dict(zip(_STEPS, np.maximum(np.diff(times), 0).tolist(), strict=True))
+        linear = Measured(draft.result, self._meter(draft.result.concentration), latency)
         if new:
-            timing = {"latency": latency, "save_seconds": time.monotonic() - start}
-            self.recent.append(summary(result) | timing | {"file": path.name, "time": time.time()})
-            self.saved += 1
-            took = f"image after {1e3 * sum(latency.values()):.1f} ms" if latency else "no image"
-            self.events.info(f"Scan {name}: {took}, saved as {path.name}.")
-            for warning in result.warnings:
-                self.events.warning(f"Scan {name}: {warning}")
-        if not self._method.linear and draft is not None:
-            self._constraining = [future for future in self._constraining if not future.done()]
-            if len(self._constraining) < _CONSTRAINED_BACKLOG:
-                work = self._run(self._constraints, self._constrain, draft, latency)
-                self._constraining.append(work)
-            else:
-                self.events.warning(f"No time for scan {name}'s non-negative image; use `solve`.")
+            self._latest = linear
+            self._show(linear, imaged=times[-1])
+        if self._job.method.linear:
+            self.curves.add(scan, [region.amount for region in linear.regions])
+            self._store(linear, checksum)
+            return
+        stand_in = provisional(linear.result, self._refinements.wanted)
+        self._store(Measured(stand_in, linear.regions, latency), checksum)
+        if new:
+            self._refinements.offer(draft)
 
-    def _constrain(self, draft: Draft, latency: dict[str, float]) -> None:
-        linear = draft.result
-        name, finals = scan_name(linear.scan.label, linear.scan.id), self._finals
-        try:
-            result = self._solver.finish(draft)
-            if finals == self._finals and len(self._constraining) < 2:
-                self._announce(self._announcer.message(result, latency=latency))
-            if self._archive.keep(result)[1]:
-                self.events.info(f"Scan {name}: the non-negative image is saved too.")
-        except FluostreamError as error:
-            self.events.warning(f"Scan {name} keeps its linear image: {error}")
+    def _is_new(self, checksum: str) -> bool:
+        if checksum in self._shown:
+            return False
+        self._shown[checksum] = None
+        if len(self._shown) > _MOST_REMEMBERED:
+            del self._shown[next(iter(self._shown))]
+        return True
+
+    def _show_refined(self, result: Result) -> Measured:
+        latest = self._latest
+        current = latest is not None and latest.result.tally is result.tally
+        latency = latest.latency if latest and current else {}
+        refined = Measured(result, self._meter(result.concentration), latency)
+        self.curves.add(result.scan, [region.amount for region in refined.regions])
+        if current:
+            self._refined_alarms = alarms_of(result)
+            self._show(refined)
+        return refined
+
+    def _show(self, scan: Measured, **extra: Any) -> None:
+        regions = [
+            {"region": region.region}
+            | {
+                name: rounded(getattr(region, name))
+                for name in ("volume", "amount", "mean", "peak")
+            }
+            for region in scan.regions
+        ]
+        fields = {"latency": scan.latency, "regions": regions, **extra}
+        self._announce(self._announcer.message(scan.result, **fields))
+
+    def _store(self, scan: Measured, checksum: str) -> None:
+        if self.filing.lane.waiting < _MOST_WAITING:
+            self.filing.file(scan, partial(self._stored, scan.result.scan, checksum))
+        else:
+            self._in_hand.discard(checksum)
+
+    def _stored(self, scan: ScanInfo, checksum: str, on_disk: bool) -> None:
+        if on_disk:
+            self._confirm(wire.encode(Kind.SAVED, {"scan": scan.id, "checksum": checksum}))
+        self._in_hand.discard(checksum)

@@ -1,13 +1,17 @@
 """The command `reconstruct`."""
 
+import os
+import time
 from pathlib import Path
+from threading import Event, Thread
 from typing import Annotated
 
 from typer import Option
 
 from acquisition.protocol import defaults
 from fluostream import options, terminal
-from reconstruction.core.errors import FluostreamError
+
+_GRACE_SECONDS = 1.3
 
 
 def reconstruct(
@@ -20,6 +24,13 @@ def reconstruct(
     nonnegative: options.Nonnegative = False,
     prior: options.Prior = None,
     strength: options.Strength = None,
+    ball: Annotated[
+        list[str] | None,
+        Option(metavar="X,Y,Z,R", help="Also measure this ball, for the curves. May be repeated."),
+    ] = None,
+    series: Annotated[
+        bool, Option("--series", help="Store the mesh once, and images in single precision.")
+    ] = False,
     preview: Annotated[bool, Option(help="Show the image while it forms.")] = True,
     host: options.Host = defaults.LOOPBACK,
     server_key: options.ServerKey = None,
@@ -30,11 +41,34 @@ def reconstruct(
 ) -> None:
     """Run the daemon that turns each scan into an image."""
     stop = terminal.stop_on_signals()
+    Thread(target=_leave_soon_after, args=[stop], daemon=True).start()
     method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
-    from acquisition.protocol.network import Listening, Remote
+    from acquisition.protocol.network import Listening, Remote, check_keys
     from acquisition.reconstructor.daemon import run_reconstructor
+    from acquisition.reconstructor.job import Job
+    from reconstruction.analysis.regions import Ball
+    from reconstruction.store.model_file import load_model
 
-    if key and not (allow or server_key):
-        raise FluostreamError("--key alone encrypts nothing. Give --server-key or --allow too.")
-    places = Remote(host, port, server_key, key), Listening(bind, port, key, allow, insecure)
-    run_reconstructor(model, method, out, *places, stop, previews=preview)
+    compressor = Remote(host, port, server_key, key)
+    where = Listening(bind, port, key, allow, insecure)
+    check_keys(compressor, where)
+    balls = tuple(map(Ball.parse, ball or ()))
+    job = Job(
+        model=load_model(model),
+        method=method,
+        folder=out,
+        balls=balls,
+        series=series,
+        previews=preview,
+    )
+    run_reconstructor(job, compressor, where, stop)
+
+
+def _leave_soon_after(stop: Event) -> None:
+    """A long decomposition or a dead disk must not hold up the exit.
+
+    Nothing is lost: files appear whole or not at all, and the compressor keeps what is not saved.
+    """
+    stop.wait()
+    time.sleep(_GRACE_SECONDS)
+    os._exit(0)

@@ -76,7 +76,11 @@ class Sheet:
 
     def legend(self, handles: list[Any], labels: list[str]) -> None:
         """Below the panels. The PNG grows to hold it."""
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "borderaxespad": 0}
+        place: dict[str, Any] = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0.0),
+            "borderaxespad": 0,
+        }
         legend = self.figure.legend(handles, labels, ncols=4, frameon=False, **place)
         for handle in filter(None, legend.legend_handles):
             handle.set(sizes=[30], alpha=1)

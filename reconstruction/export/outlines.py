@@ -123,7 +123,7 @@ def _region_shares(mesh: Mesh, regions: Ints) -> list[Floats]:
     by_size = np.argsort(-np.bincount(region_of, mesh.volumes))
     corners = mesh.dimension + 1
     around = np.maximum(corners * mesh.lumped_mass, np.finfo(float).tiny)
-    shares = []
+    shares: list[Floats] = []
     for region in by_size[1 : _MOST_REGIONS + 1]:
         inside = region_of == region
         volumes = np.repeat(mesh.volumes[inside], corners)

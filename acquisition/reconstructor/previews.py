@@ -1,0 +1,70 @@
+"""Use the tallies of a running scan: to prepare its final image, and to show it so far."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from acquisition.protocol.announcement import Announcer
+from acquisition.reconstructor.lane import Lane
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.threads import go_to_background
+from reconstruction.model.result import ScanInfo
+from reconstruction.model.tally import Tally
+from reconstruction.online.solver import Solver
+
+
+class Anticipation:
+    """Hands the latest tally to the solver of the final images, in that solver's `lane`."""
+
+    def __init__(self, solver: Solver, lane: Lane) -> None:
+        self._solver, self._lane = solver, lane
+        self._latest: list[Tally] = []
+
+    def offer(self, tally: Tally) -> None:
+        self._latest[:] = [tally]
+        if self._lane.waiting < 2:
+            self._lane.run(self._prepare)
+
+    def give_way(self) -> None:
+        """A final image is due, so nothing more is begun."""
+        self._latest.clear()
+
+    def _prepare(self) -> None:
+        try:
+            tally = self._latest.pop()
+        except IndexError:
+            return
+        with suppress(FluostreamError):
+            self._solver.anticipate(tally)
+
+
+class Previews:
+    """Images of a running scan, at the lowest priority and with a solver of their own."""
+
+    def __init__(
+        self, solver: Solver, announcer: Announcer, announce: Callable[[bytes], object]
+    ) -> None:
+        self.lane, self._solver = Lane(go_to_background), solver
+        self._announcer, self._announce = announcer, announce
+        self._seconds, self._finals = 0.0, 0
+
+    def offer(self, scan: ScanInfo, tally: Tally, seconds_left: float) -> None:
+        # One that would still be running when the scan ends could only delay the image.
+        if not self.lane.waiting and seconds_left > 1.5 * self._seconds + 0.02:
+            self.lane.run(self._make, scan, tally, self._finals)
+
+    def give_way(self) -> None:
+        """A final image is due, which no preview in the making may cover."""
+        self._finals += 1
+        self._seconds *= 0.8  # or one slow preview would end them for good
+
+    def _make(self, scan: ScanInfo, tally: Tally, finals: int) -> None:
+        start = time.monotonic()
+        try:
+            result = self._solver.draft(tally, scan).result
+        except FluostreamError:
+            return
+        self._seconds = time.monotonic() - start
+        message = self._announcer.message(result, seconds=self._seconds)
+        if finals == self._finals:
+            self._announce(message)
