@@ -1,7 +1,7 @@
 """Volume, amount, mean, peak and centroid of an image in each region."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ class Quantities:
     """`amount` is ∫c over the region, and `centroid` that of the image's positive part there.
 
     What has no value is NaN: the centroid if nothing is positive, and all but the volume for a
-    scan without an image.
+    scan without an image. So is `amount_sd`, the amount's standard deviation, if it is not known.
     """
 
     region: str
@@ -26,6 +26,7 @@ class Quantities:
     mean: float
     peak: float
     centroid: tuple[float, ...]
+    amount_sd: float = math.nan
 
 
 class Meter:
@@ -48,9 +49,18 @@ class Meter:
         """The regions that are the same for every image. They come first in its measures."""
         return self._fixed
 
-    def __call__(self, image: Floats) -> list[Quantities]:
+    def __call__(
+        self, image: Floats, deviations: Mapping[str, float] | None = None
+    ) -> list[Quantities]:
+        """`deviations` are those of the amounts, by the `key` of each region."""
+        if len(image) != len(self.scene.mesh.points):
+            raise FluostreamError("The image has not one value for each node of its mesh.")
+        known = deviations or {}
         bright = [region_above(self.scene.mesh, image, share) for share in self._above]
-        return [_quantities(region, image) for region in self._fixed + bright]
+        return [
+            _quantities(region, image, known.get(region.key, math.nan))
+            for region in self._fixed + bright
+        ]
 
 
 def check_shares(shares: Sequence[float]) -> None:
@@ -61,14 +71,14 @@ def check_shares(shares: Sequence[float]) -> None:
             )
 
 
-def _quantities(region: Region, image: Floats) -> Quantities:
-    values = image.take(region.nodes)
-    amount = float(region.weights @ values)
+def _quantities(region: Region, image: Floats, deviation: float) -> Quantities:
+    values = image.take(region.nodes, mode="clip")
+    amount = float(region.weights.dot(values))
     mean = amount / region.volume if region.volume else math.nan
     # A small ball may hold no node.
-    peak = float(values[: region.inner].max(initial=mean))
+    peak = float(np.maximum.reduce(values[: region.inner], initial=mean))
     # Negative lobes could carry a signed centroid anywhere, even out of the body.
-    positive = np.maximum(values, 0)
-    mass = float(region.weights @ positive) or math.nan
-    centroid = tuple(moment / mass for moment in (region.moments @ positive).tolist())
-    return Quantities(region.name, region.volume, amount, mean, peak, centroid)
+    positive = np.maximum(values, 0.0, out=values)
+    mass = float(region.weights.dot(positive)) or math.nan
+    centroid = tuple([moment / mass for moment in region.moments.dot(positive).tolist()])
+    return Quantities(region.name, region.volume, amount, mean, peak, centroid, deviation)

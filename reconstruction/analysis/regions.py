@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,14 @@ class Region:
     moments: Floats
     inner: int
     volume: float
+    ball: Ball | None = None
+
+    @property
+    def key(self) -> str:
+        """Unlike the name of a ball, this does not depend on the order in which balls are given."""
+        if self.ball is None:
+            return self.name
+        return ",".join(f"{number:.12g}" for number in (*self.ball.centre, self.ball.radius))
 
 
 def mesh_regions(scene: Scene) -> list[Region]:
@@ -95,7 +103,7 @@ def ball_region(name: str, mesh: Mesh, ball: Ball) -> Region:
             f"to {high}. Give it in the mesh's coordinates."
         )
     distances = np.sqrt(squared_rows(mesh.points - centre))
-    return _of_pieces(name, mesh, pieces, ball.radius - distances)
+    return replace(_of_pieces(name, mesh, pieces, ball.radius - distances), ball=ball)
 
 
 def region_above(mesh: Mesh, image: Floats, share: float) -> Region:
@@ -106,32 +114,39 @@ def region_above(mesh: Mesh, image: Floats, share: float) -> Region:
 
 
 def _of_cells(name: str, mesh: Mesh, chosen: Ints) -> Region:
-    cells = mesh.cells[chosen]
-    integrals = _hat_integrals(mesh.points[cells], mesh.volumes[chosen])
-    return _assembled(name, cells, integrals, np.ones(len(mesh.points)))
+    """A hat function φ has ∫φ = volume / c over a cell with c corners.
+
+    ∫φ·x is that times (its own corner + the sum of all corners) / (c + 1).
+    """
+    corners = mesh.cells[chosen].T.astype(np.intp)
+    count, nodes = len(corners), len(mesh.points)
+
+    def at_nodes(values: Floats) -> Floats:
+        return np.asarray(sum(np.bincount(corner, values, nodes) for corner in corners))
+
+    shares = mesh.volumes[chosen] / count
+    sums = [at_nodes(shares)]
+    for axis in np.ascontiguousarray(mesh.points.T):
+        sums.append((sums[0] * axis + at_nodes(shares * axis[corners].sum(axis=0))) / (count + 1))
+    return _assembled(name, np.array(sums), np.ones(nodes))
 
 
 def _of_pieces(name: str, mesh: Mesh, pieces: Pieces, depths: Floats) -> Region:
-    integrals = pieces.corners.mT @ _hat_integrals(pieces.positions(mesh), pieces.volumes)
-    return _assembled(name, pieces.cells, integrals, depths)
-
-
-def _hat_integrals(corners: Floats, volumes: Floats) -> Floats:
-    """∫φ and ∫φ·x for the hat function φ of each corner of each simplex, (n, c, 1 + dimension)."""
-    count = corners.shape[1]
-    integrals = np.ones((*corners.shape[:2], count))
+    """As for cells, with the hat functions of each cell written in those of its pieces."""
+    corners = pieces.positions(mesh)
+    count = mesh.dimension + 1
+    integrals = np.ones((len(corners), count, count))
     integrals[:, :, 1:] = (corners + np.einsum("ncd->nd", corners)[:, None]) / (count + 1)
-    integrals *= (volumes / count)[:, None, None]
-    return integrals
+    integrals = pieces.corners.mT @ integrals * (pieces.volumes / count)[:, None, None]
+    nodes = pieces.cells.ravel().astype(np.intp)
+    sums = [np.bincount(nodes, column, len(depths)) for column in integrals.reshape(-1, count).T]
+    return _assembled(name, np.array(sums, float), depths)
 
 
-def _assembled(name: str, cells: Ints, integrals: Floats, depths: Floats) -> Region:
-    """Sum the integrals by node. `depths` is negative at the nodes outside the region."""
-    columns = integrals.reshape(-1, cells.shape[1]).T
-    indices = cells.ravel().astype(np.intp)
-    sums = np.array([np.bincount(indices, column, len(depths)) for column in columns], float)
+def _assembled(name: str, sums: Floats, depths: Floats) -> Region:
+    """`sums` are ∫φ and ∫φ·x for each node. `depths` is negative at those outside the region."""
     touched = sums[0] > 0
     inner = np.flatnonzero(touched & (depths >= 0))
     nodes = np.concatenate([inner, np.flatnonzero(touched & (depths < 0))])
-    sums = np.ascontiguousarray(sums[:, nodes])
+    sums = sums.take(nodes, axis=1)
     return Region(name, nodes, sums[0], sums[1:], len(inner), float(sums[0].sum()))

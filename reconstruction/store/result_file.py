@@ -1,67 +1,74 @@
 """The result file. docs/formats.md lists its contents."""
 
+import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import MISSING, asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from reconstruction.core.arrays import Floats, digest
-from reconstruction.core.errors import FluostreamError
 from reconstruction.core.signature import Signature
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.model.reduced import Certificate
-from reconstruction.model.result import Fit, Result, ScanInfo
+from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.scene import Scene
 from reconstruction.model.tally import Tally
 from reconstruction.store.hdf5 import Reader, contents, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
+from reconstruction.store.shared_file import read_shared, share
 
-_TALLY = ("matrix", "seen", "energy", "lit")
+_TALLY = ("matrix", "seen", "energy", "lit", "missing", "saturated")
 _BULK = ("concentration", "linear_concentration", "compressed/matrix")
 
 
 def save_result(
-    result: Result, path: str | PathLike[str], *, share_mesh: bool = False, series: bool = False
+    result: Result,
+    path: str | PathLike[str],
+    *,
+    share_mesh: bool = False,
+    series: bool = False,
+    deviations: Mapping[str, float] | None = None,
 ) -> None:
     """With `share_mesh`, the mesh is a link to one file that the folder's results share.
 
-    With `series`, so are the regions and optodes, and the large arrays are in single precision.
+    With `series`, so are the regions, optodes and blank, and the large arrays are in single
+    precision. `deviations` are those of the regions' amounts, which take the model to work out.
     """
     path = Path(path)
     scene = scene_contents(result.scene)
+    blank = _tally_contents(result.blank.tally, "blank") if result.blank else {}
     attributes = _attributes(result)
-    attributes["scene"] = _fingerprint(result, scene)
+    attributes["scene"] = _scene_fingerprint(result, scene)
+    attributes["amount_sd"] = json.dumps(deviations) if deviations else None
     arrays = {
         "concentration": result.concentration,
         "linear_concentration": result.linear_concentration,
         "missing_sources": result.missing_sources,
-        **{f"compressed/{name}": getattr(result.tally, name) for name in (*_TALLY, "missing")},
+        **_tally_contents(result.tally, "compressed"),
     }
-    # Shared files are not *.h5, which in such a folder means a result.
     if series:
         arrays |= {name: _single(arrays[name]) for name in _BULK if arrays[name] is not None}
         shared = path.with_name(f"scene-{attributes['scene']}.hdf5")
-        scene = _links_to(shared, {"unit": result.scene.unit}, scene)
+        scene = share(shared, {"unit": result.scene.unit}, scene)
+        if blank:
+            attributes["blank_id"] = _exact_fingerprint(blank)
+            blank = share(path.with_name(f"blank-{attributes['blank_id']}.hdf5"), {}, blank)
     elif share_mesh:
         shared = path.with_name(f"mesh-{result.signature.mesh}.hdf5")
         mesh = contents(result.scene.mesh, "mesh")
-        scene |= dict.fromkeys(mesh) | _links_to(shared, {}, mesh)
-    write_file(path, "result", attributes, arrays | scene, format_version=2 if series else 1)
+        scene |= dict.fromkeys(mesh) | share(shared, {}, mesh)
+    # Release 1 would redo a result without its blank.
+    version = 2 if series or blank else 1
+    write_file(path, "result", attributes, arrays | scene | blank, format_version=version)
 
 
 def load_result(path: str | PathLike[str]) -> Result:
     """Read a result file, checksums and all."""
     with read_file(Path(path), "result") as file:
-        tally = Tally(
-            matrix=_double(file, "compressed/matrix"),
-            **{name: file.array(f"compressed/{name}") for name in _TALLY[1:]},
-            missing=file.optional("compressed/missing"),
-            normalised=file["normalised"],
-        )
         refined = "linear_concentration" in file
         metadata = json.loads(file["metadata"])
         return Result(
@@ -72,15 +79,16 @@ def load_result(path: str | PathLike[str]) -> Result:
             scan=ScanInfo(
                 file["scan_id"], file["label"], file["started"], file["status"], metadata
             ),
-            tally=tally,
+            tally=_read_tally(file, "compressed", file["normalised"]),
             scene=_read_scene(file),
             signature=Signature(**file.values(Signature)),
             certificate=Certificate(**file.values(Certificate)),
+            blank=_read_blank(file) if "blank" in file else None,
         )
 
 
 def _attributes(result: Result) -> dict[str, Any]:
-    scan = result.scan
+    scan, blank = result.scan, result.blank
     return {
         **asdict(result.fit),
         **asdict(result.signature),
@@ -94,22 +102,28 @@ def _attributes(result: Result) -> dict[str, Any]:
         "normalised": result.tally.normalised,
         "warnings": json.dumps(result.warnings),
         "unit": result.scene.unit,
+        "blank": blank and blank.label,
+        "blank_normalised": blank and blank.tally.normalised,
     }
 
 
-def _fingerprint(result: Result, scene: dict[str, Any]) -> str:
+def _tally_contents(tally: Tally, group: str) -> dict[str, Any]:
+    return {f"{group}/{name}": getattr(tally, name) for name in _TALLY}
+
+
+def _scene_fingerprint(result: Result, scene: dict[str, Any]) -> str:
     """Equal for results of one scene, so that a reader of many needs to read it only once."""
     besides_mesh = [array for name, array in scene.items() if not name.startswith("mesh/")]
     known = result.signature.mesh + result.scene.unit
     return digest(np.frombuffer(known.encode(), np.uint8), *besides_mesh)
 
 
-def _links_to(shared: Path, attributes: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
-    """Links to the groups of `arrays` in the file `shared`, which is written if it is missing."""
-    if not shared.exists():
-        write_file(shared, "mesh", attributes, arrays)
-    groups = sorted({name.partition("/")[0] for name in arrays})
-    return {group: h5py.ExternalLink(shared.name, f"/{group}") for group in groups}
+def _exact_fingerprint(arrays: dict[str, Any]) -> str:
+    state = hashlib.sha256()
+    for name, array in arrays.items():
+        if array is not None:
+            state.update(name.encode() + array.tobytes())
+    return state.hexdigest()[:16]
 
 
 def _single(array: Floats) -> Floats:
@@ -128,20 +142,30 @@ def _read_fit(file: Reader) -> Fit:
     return Fit(**{name: file[name] for name in names})
 
 
+def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
+    return Tally(
+        matrix=_double(file, f"{group}/matrix"),
+        seen=file.array(f"{group}/seen"),
+        energy=file.array(f"{group}/energy"),
+        lit=file.array(f"{group}/lit"),
+        missing=file.optional(f"{group}/missing"),
+        normalised=normalised,
+        saturated=file.optional(f"{group}/saturated"),
+    )
+
+
+def _read_blank(file: Reader) -> Blank:
+    label, normalised = file["blank"], file["blank_normalised"]
+    if file.link("blank") is None:
+        return Blank(_read_tally(file, "blank", normalised), label)
+    with read_shared(file, "blank", f"blank-{file['blank_id']}.hdf5") as shared:
+        return Blank(_read_tally(shared, "blank", normalised), label)
+
+
 def _read_scene(file: Reader) -> Scene:
     if file.link("mesh") is None:
         return read_scene(file, Mesh(**file.arrays(Mesh, "mesh")))
-    whole = file.link("optodes") is not None
-    expected = f"scene-{file['scene']}.hdf5" if whole else f"mesh-{file['mesh']}.hdf5"
-    with read_file(_shared_file(file, "mesh", expected), "mesh") as shared:
-        return read_scene(shared if whole else file, Mesh(**shared.arrays(Mesh, "mesh")))
-
-
-def _shared_file(file: Reader, group: str, expected: str) -> Path:
-    """The file beside the result that holds `group`. No other link is followed."""
-    if file.link(group) != expected or Path(expected).name != expected:
-        raise FluostreamError(f"{file.path} links its {group} to a file other than its own.")
-    shared = file.path.with_name(expected)
-    if not shared.exists():
-        raise FluostreamError(f"{file.path} needs its {group}, {expected}, in the same folder.")
-    return shared
+    in_series = file.link("optodes") is not None
+    expected = f"scene-{file['scene']}.hdf5" if in_series else f"mesh-{file['mesh']}.hdf5"
+    with read_shared(file, "mesh", expected) as shared:
+        return read_scene(shared if in_series else file, Mesh(**shared.arrays(Mesh, "mesh")))
