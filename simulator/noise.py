@@ -1,6 +1,5 @@
 """What a real instrument does to perfect readings."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,8 @@ from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Floats
 from reconstruction.forward.problem import Problem
-from reconstruction.readers.stacks import read_dark
-from reconstruction.readers.tables import read_values
 from reconstruction.setup.config import Config
-from reconstruction.setup.pairs import linked_pairs
+from reconstruction.setup.pairs import dark_offsets, emission_gains, linked_pairs
 from reconstruction.setup.problem import channel_mask
 from simulator import camera
 
@@ -37,15 +34,9 @@ class Instrument:
         self._dead = channel_mask("noise.dead_detectors", settings.dead_detectors, detectors)
         self._live_sources, self._live = problem.sources.live, problem.detectors.live
         self._links = linked_pairs(config, problem)
-        self._darks = [
-            read_dark(dark, detectors, frame) if isinstance(dark, Path) else np.full(detectors, dark)
-            for dark in (readings.dark, readings.excitation_dark)
-        ]
-        gain = readings.emission_gain
-        if isinstance(gain, Path):
-            self._emission_gains = read_values(gain, {sources: "source"})
-        else:
-            self._emission_gains = np.full(sources, gain)
+        darks = readings.dark, readings.excitation_dark
+        self._darks = [dark_offsets(dark, detectors, frame) for dark in darks]
+        self._emission_gains = emission_gains(readings.emission_gain, sources)
         self._bleed = readings.bleed if settings.bleed is None else settings.bleed
         self._saturation = readings.saturation or np.inf
         self._full_scales = [0.0, 0.0]

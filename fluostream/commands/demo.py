@@ -28,7 +28,17 @@ def demo(
     ] = Path("fluostream-demo"),
     plain: options.Plain = False,
     port: options.Port = defaults.PORT,
-    nonnegative: options.Nonnegative = False,
+    nonnegative: Annotated[
+        bool | None,
+        Option(
+            "--nonnegative/--linear",
+            help="The kind of image; by default non-negative if the configuration has version 2.",
+        ),
+    ] = None,
+    files: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Only write the mouse's scan here, as a lab would have it."),
+    ] = None,
 ) -> None:
     """Build a model, scan a phantom and show its image."""
     from acquisition.dashboard.monitor import run_monitor
@@ -38,8 +48,16 @@ def demo(
 
     source = options.config_path(config).absolute()
     settings, model = load_config(source), out.absolute() / "work" / f"{source.stem}.hdf5"
+    if files:
+        from simulator.lab_files import write_lab_files
+
+        names = [path.name for path in write_lab_files(settings, files)]
+        terminal.tell(f"Wrote {', '.join(names)} in {files}.")
+        return
+    if nonnegative is None:
+        nonnegative = settings.version > 1
     require_free(port)
-    if not is_current(settings, model):
+    if not (model.exists() and is_current(settings, model)):
         build(str(source), model)
     count, stop = settings.scan.scans if scans is None else scans, terminal.stop_on_signals()
     with ExitStack() as cleanup:
