@@ -83,9 +83,9 @@ def _lab_settings(config: Config) -> dict[str, Any]:
     del settings["mesh"]["shape"]
     settings["mesh"] = {"file": "labels.nii.gz"} | settings["mesh"]
     readings = settings.setdefault("readings", {})
-    readings |= {
-        key: str(path.absolute()) for key, path in config.readings if isinstance(path, Path)
-    }
+    for key, value in config.readings:
+        if isinstance(value, Path):
+            readings[key] = str(value.absolute())
     readings["dark"] = "dark.tif"
     if config.readings.excitation_dark == config.readings.dark:
         readings["excitation_dark"] = "dark.tif"

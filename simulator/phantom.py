@@ -65,7 +65,7 @@ def strength(inclusion: Inclusion, scan: int) -> float:
         factor = inclusion.growth**scan
     except OverflowError:
         raise FluostreamError(
-            f"A growth of {inclusion.growth:g} overflows by scan {scan}. Lower it, or give a course."
+            f"growth = {inclusion.growth:g} overflows by scan {scan}. Give a course instead."
         ) from None
     if inclusion.course:
         scans, factors = np.transpose(inclusion.course)

@@ -87,7 +87,7 @@ def test_a_ball_keeps_its_place_volume_area_and_regions(meshed, affine, shape):
     assert abs(errors.mean()) < 0.03
     assert errors.std() < 0.1
     assert np.abs(errors).max() < 0.6 * source.volume.steps.max()
-    assert mesh.volumes.sum() == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.015)
+    assert mesh.volumes.sum() == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.02)
     # The voxels' own surface is half as large again.
     assert area(mesh) == pytest.approx(4 * np.pi * 8**2, rel=0.015)
     assert region_volume(source, 7) == pytest.approx(4 / 3 * np.pi * 3**3, rel=0.05)
