@@ -6,7 +6,7 @@ from math import prod
 from pathlib import Path
 
 from reconstruction.core.errors import FluostreamError, printable
-from reconstruction.core.limits import MAX_ARRAY_BYTES, check_bytes
+from reconstruction.core.limits import MAX_ARRAY_BYTES, MAX_NESTING, check_bytes
 from reconstruction.core.memory import Memory
 from reconstruction.core.shapes import shape_text
 
@@ -20,10 +20,16 @@ def require_file(path: Path) -> None:
 def require_room(shape: Sequence[int], itemsize: int, name: str | Path) -> None:
     """Refuse an array by the size that its file declares, before any of it is read."""
     size = prod(map(int, shape)) * itemsize
-    what = f"{name}, an array of {shape_text(shape)},"
+    what = f"{name}, an array of {shape_text(shape)}," if len(shape) > 1 else str(name)
     remedy = "Is it the right file? Bin or crop larger frames before saving them."
     check_bytes(size, MAX_ARRAY_BYTES, what, remedy)
     Memory().require(size, what, remedy)
+
+
+def nesting_error(path: Path) -> FluostreamError:
+    return FluostreamError(
+        f"{path} is nested deeper than the limit of {MAX_NESTING} levels. Is it the right file?"
+    )
 
 
 @contextmanager

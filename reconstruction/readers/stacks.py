@@ -18,10 +18,12 @@ from reconstruction.core.shapes import (
     check_frame,
     check_real,
     shape_text,
+    source_axis,
     stack_as_matrix,
 )
 from reconstruction.readers.guards import parsing, require_room
-from reconstruction.readers.tables import read_npy, read_values
+from reconstruction.readers.numpy_files import read_npy
+from reconstruction.readers.tables import checked_values, read_numbers
 
 TIFF_ENDINGS = (".tif", ".tiff", ".btf", ".tf8", ".stk")
 PICTURE_ENDINGS = (*TIFF_ENDINGS, ".png")
@@ -66,14 +68,31 @@ def write_stack(path: str | PathLike[str], readings: NDArray[Any], frame: Shape)
 
 def read_dark(path: Path, pixels: int, frame: Shape | None = None) -> Floats:
     """One offset for each raw pixel: from a list, a dark frame, or the mean of several."""
-    if not holds_frames(path):
-        return read_values(path, {pixels: "detector"})
-    stack = read_frames(path)
+    if holds_frames(path):
+        stack = read_frames(path)
+    else:
+        values = read_numbers(path, ("dark",), {pixels})
+        if (
+            values.ndim < 2
+            or values.size in values.shape
+            or values.size % pixels
+            or not values.size
+        ):
+            return checked_values(values, {pixels: "detector"}, path)
+        stack = _dark_stack(values, pixels, frame, path)
     check_frame(stack.shape[1:], pixels, frame, str(path))
     dark = stack.mean(axis=0, dtype=float).ravel()
     if not np.isfinite(dark).all():
         raise FluostreamError(f"{path} must hold finite real numbers only.")
     return np.asarray(dark)
+
+
+def _dark_stack(values: NDArray[Any], pixels: int, frame: Shape | None, path: Path) -> NDArray[Any]:
+    if values.ndim != 3:
+        return values.reshape(-1, *values.shape[-2:])
+    shape = pixels, values.size // pixels
+    axis = source_axis(values.shape, shape, frame, str(path), matlab=path.suffix.lower() == ".mat")
+    return np.moveaxis(values, axis, 0)
 
 
 def read_frames(path: Path) -> NDArray[Any]:

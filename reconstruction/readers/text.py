@@ -5,31 +5,35 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import FluostreamError
+from reconstruction.core.limits import MAX_TEXT_BYTES, check_bytes
+from reconstruction.core.memory import Memory
+from reconstruction.readers.cells import (
+    Table,
+    is_comment,
+    is_name,
+    is_number,
+    row_width,
+)
+from reconstruction.readers.guards import parsing, require_file
 
-_EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_NUMBER = re.compile(r"[-+−]?(inf(inity)?|[.,]?\d[\d.,]*(e[-+−]?\d+)?)", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#+|#[^\s#]{2,12}[!?]|#NV|Err:\d+")
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+__all__ = ["Table", "read_table", "read_text", "require_file", "table_of"]
+
+# What Python's strings and lists take for each byte of a file of numbers.
+_CELL_BYTES = 10
+_TOO_LARGE = "Is it the right file? Save data of this size in a binary format."
 
 
-def require_file(path: Path) -> None:
-    if not path.is_file():
-        problem = "is a folder, not a file" if path.is_dir() else "does not exist"
-        raise FluostreamError(f"{path} {problem}. Check the path.")
-
-
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text with plain newlines, whatever its byte-order mark."""
-    require_file(path)
-    data = path.read_bytes()
+    with parsing(path, "text"), path.open("rb") as file:
+        size = path.stat().st_size
+        check_bytes(size, limit, path, _TOO_LARGE)
+        Memory().require(3 * size, f"reading {path}", _TOO_LARGE)
+        data = file.read()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -45,159 +49,103 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise FluostreamError(f"{path} is not a text file. Save it as CSV or plain text.")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"(?<!\r)\r+\n", "\n", text).replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-@dataclass(frozen=True)
-class Table:
-    """The rows of a file of numbers, still as text, with the line number of each.
-
-    `titles` are the rows above the first row of numbers, in lower case. Rows of empty cells
-    are kept, since in a matrix they may be missing readings; `filled` drops them.
-    """
-
-    path: Path
-    titles: list[list[str]]
-    rows: list[list[str]]
-    lines: list[int]
-    delimiter: str
-
-    def filled(self) -> "Table":
-        keep = [i for i, row in enumerate(self.rows) if any(row)]
-        rows, lines = [self.rows[i] for i in keep], [self.lines[i] for i in keep]
-        return replace(self, rows=rows, lines=lines)
-
-    def without_labels(self) -> "Table":
-        """The table without its first column, if that holds a name in every row."""
-        if any(any(row) and (not row[0] or _is_number(row[0])) for row in self.rows):
-            return self
-        return replace(self, rows=[row[1:] for row in self.rows])
-
-    @cached_property
-    def width(self) -> int:
-        """The number of columns up to the last that holds anything."""
-        return max(_width(row) for row in self.rows)
-
-    @property
-    def numeric_columns(self) -> list[int]:
-        """The columns that hold a number in any row."""
-        return [
-            c for c in range(self.width) if any(c < len(r) and _is_number(r[c]) for r in self.rows)
-        ]
-
-    def column(self, *names: str) -> int | None:
-        """The column headed by one of `names`, a unit in brackets or after `_` aside."""
-        for title in reversed(self.titles):
-            for position, heading in enumerate(title):
-                if re.sub(r"\s*[(\[].*|[_ /](mm|cm|m)$", "", heading) in names:
-                    return position
-        return None
-
-    def error(self, row: int, problem: str) -> FluostreamError:
-        return FluostreamError(f"{self.path}, line {self.lines[row]}: {problem}")
-
-    def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> Floats:
-        """The columns as (rows, columns). With `gaps`, an empty cell is NaN, not an error."""
-        cells = [[row[c] if c < len(row) else "" for c in columns] for row in self.rows]
-        try:
-            values = np.array(cells, float)
-        except ValueError:
-            comma = self._decimal_comma(cells)
-            values = np.array(
-                [
-                    [self._number(cell, comma, r, c) for cell, c in zip(row, columns, strict=True)]
-                    for r, row in enumerate(cells)
-                ]
-            )
-        if not gaps and not np.isfinite(values).all():
-            r, c = np.argwhere(~np.isfinite(values))[0]
-            raise self.error(r, f"column {columns[c] + 1} needs a finite number.")
-        return values
-
-    def indices(self, columns: Sequence[int], count: int, what: str) -> Ints:
-        """Columns that number things from 1 to `count`, as indices from 0."""
-        values = self.numbers(columns)
-        wrong = (values < 1) | (values > count) | (values % 1 != 0)
-        if wrong.any():
-            r, c = np.argwhere(wrong)[0]
-            hint = " It seems to count from 0: add 1 to every number." if values.min() == 0 else ""
-            raise self.error(
-                r, f"there is no {what} {values[r, c]:g}; they run from 1 to {count}.{hint}"
-            )
-        return np.asarray(values - 1, int)
-
-    def _decimal_comma(self, cells: list[list[str]]) -> bool:
-        marked = [
-            (r, cell)
-            for r, row in enumerate(cells)
-            for cell in row
-            if ("," in cell or "." in cell) and _NUMBER.fullmatch(cell)
-        ]
-        # 1,234 may be a decimal or a thousand. Any other marked number settles which.
-        for _, cell in marked:
-            mark = max(",.", key=cell.rfind)
-            if not _GROUPED.fullmatch(cell):
-                return (mark == ",") == (cell.count(mark) == 1)
-        commas = [(r, cell) for r, cell in marked if "," in cell]
-        if commas and (self.delimiter != ";" or len(commas) < len(marked)):
-            r, cell = commas[0]
-            raise self.error(
-                r, f"{cell!r} may be a decimal or a thousand. Save it with a decimal point only."
-            )
-        return bool(commas)
-
-    def _number(self, cell: str, comma: bool, row: int, column: int) -> float:
-        if cell.lower() in _EMPTY:
-            return np.nan
-        text, group = cell.replace("−", "-"), "." if comma else ","
-        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([^\d{group}]\d*)?", text):
-            text = text.replace(group, "")
-        try:
-            return float(text.replace(",", ".") if group not in text else "mixed marks")
-        except ValueError:
-            hint = " Use one decimal mark throughout." if _NUMBER.fullmatch(cell) else ""
-            raise self.error(
-                row, f"{cell[:40]!r} in column {column + 1} is not a number.{hint}"
-            ) from None
-
-
-def read_table(path: Path, delimiters: str = ";\t|, ") -> Table:
+def read_table(path: Path, delimiters: str = ";\t|, ", most_lines: int | None = None) -> Table:
     """Read numbers separated by commas, semicolons, tabs, bars or spaces."""
-    text = read_text(path).split("\n")
-    numbered = [(n, line) for n, line in enumerate(text, start=1) if line.strip(" \xa0")]
-    sample = [line for _, line in numbered[-40:]]
-    # Rows of data are mostly numbers, unless the file has columns of names and notes.
+    text = read_text(path, 100 * most_lines if most_lines else MAX_TEXT_BYTES)
+    if most_lines and (count := text.count("\n")) > most_lines:
+        raise FluostreamError(
+            f"{path} has {count:,} lines, and the limit is {most_lines:,}. Is it the right file?"
+        )
+    Memory().require(_CELL_BYTES * len(text), f"the table in {path}", _TOO_LARGE)
+    lines = text.split("\n")
+    numbers = [n for n, line in enumerate(lines, start=1) if line.strip(" \xa0")]
+    lines = [lines[n - 1] for n in numbers]
+    delimiter = _delimiter([line[:10_000] for line in lines[-40:]], delimiters)
+    return table_of(path, [_split(line, delimiter) for line in lines], numbers, delimiter)
+
+
+def table_of(
+    path: Path, rows: list[list[str]], lines: Sequence[int], delimiter: str, place: str = ""
+) -> Table:
+    """Part rows of cells into titles and data, and drop the comments among the data."""
+    first = _first_data_row(rows)
+    if first is None:
+        raise FluostreamError(f"{path}{place and ', '}{place} holds no rows of numbers.")
+    titles = [_as_title(row, delimiter) for row in rows[:first]]
+    title_lines = [0 if is_comment(rows[i]) else lines[i] for i in range(first)]
+    body = [i for i in range(first, len(rows)) if not is_comment(rows[i])]
+    return Table(path, titles, rows, lines, delimiter, title_lines, place).only(body)
+
+
+def _first_data_row(rows: list[list[str]]) -> int | None:
+    last = [row for row in rows if any(row)][-200:]
     for share in (0.5, 0.0):
-        delimiter = max(delimiters, key=partial(_fit, sample, share))
-        rows = [_split(line, delimiter) for _, line in numbered]
-        if widths := Counter(len(row) for row in rows[-200:] if _is_data(row, share)):
+        if widths := Counter(row_width(row) for row in last if _is_data(row, share)):
             break
     else:
-        raise FluostreamError(f"{path} holds no rows of numbers.")
+        return None
     usual = widths.most_common(1)[0][0]
     # A title may hold a number too, as in "Scan;12", but then it starts with a word and is short.
-    first = next(
+    starts = (
         i
         for i, row in enumerate(rows)
         if _is_data(row, share)
-        and not (i and _is_units(row))
-        and (_width(row) >= usual - 1 or _is_number(row[0]) or not row[0])
+        and not (i and _is_dashed_units(row))
+        and (row_width(row) >= usual - 1 or not is_name(row[0]))
     )
-    while first and not any(rows[first - 1]):
+    first = next(starts, None)
+    if first is None:
+        return None
+    # A row with a gap, a slip or a note among its numbers is data still, however few they are.
+    model = rows[first]
+    while first and (not any(rows[first - 1]) or _is_like(rows[first - 1], model)):
         first -= 1
-    titles = [_split(line.lower().lstrip("#% "), delimiter) for _, line in numbered[:first]]
-    body = [i for i in range(first, len(rows)) if not _is_comment(rows[i])]
-    return Table(path, titles, [rows[i] for i in body], [numbered[i][0] for i in body], delimiter)
+    return first
+
+
+def _is_like(row: list[str], model: list[str]) -> bool:
+    """Whether the row is as long as a row of data, with a number where that has one."""
+    if len(row) < row_width(model) or is_comment(row) or _is_dashed_units(row):
+        return False
+    if row_width(row) < row_width(model) and is_name(row[0]) and not is_name(model[0]):
+        return False
+    return any(is_number(a) and is_number(b) for a, b in zip(row, model, strict=False))
+
+
+def _as_title(row: list[str], delimiter: str) -> list[str]:
+    cells = [cell.lower() for cell in row]
+    if cells:
+        cells[0] = cells[0].lstrip("#% ")
+    if delimiter != " ":
+        return cells
+    # Spaces also part a heading from its unit.
+    return [cell for cell in cells if not re.fullmatch(r"[(\[].*[)\]]|", cell)]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.split()
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter)
     else:
-        cells = line.split(delimiter)
+        try:
+            line = line.strip(" ")
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
     return [cell.strip() for cell in cells]
+
+
+def _delimiter(lines: list[str], delimiters: str) -> str:
+    # Rows of data are mostly numbers, unless the file has columns of names and notes.
+    for share in (0.5, 0.0):
+        delimiter = max(delimiters, key=partial(_fit, lines, share))
+        if any(_is_data(_split(line, delimiter), share) for line in lines):
+            break
+    return delimiter
 
 
 def _fit(lines: list[str], share: float, delimiter: str) -> int:
@@ -211,25 +159,11 @@ def _fit(lines: list[str], share: float, delimiter: str) -> int:
     )
 
 
-def _is_number(cell: str) -> bool:
-    """Whether the cell stands where a number would, readable or not."""
-    broken = len(cell) > 2 and _SPREADSHEET_ERROR.fullmatch(cell)
-    return cell.lower() in _EMPTY - {""} or bool(_NUMBER.fullmatch(cell) or broken)
-
-
-def _is_comment(row: list[str]) -> bool:
-    return bool(row) and row[0].startswith(("#", "%")) and not _is_number(row[0])
-
-
-def _is_units(row: list[str]) -> bool:
+def _is_dashed_units(row: list[str]) -> bool:
     """A dash is a missing reading, but also stands for "no unit" under a heading."""
-    return "-" in row and not any(_is_number(cell) for cell in row if cell != "-")
+    return "-" in row and not any(is_number(cell) for cell in row if cell != "-")
 
 
 def _is_data(row: list[str], share: float) -> bool:
     cells = [cell for cell in row[:50] if cell] or [cell for cell in row if cell]
-    return not _is_comment(row) and sum(map(_is_number, cells)) > share * len(cells)
-
-
-def _width(row: list[str]) -> int:
-    return next((i for i in range(len(row), 0, -1) if row[i - 1]), 0)
+    return not is_comment(row) and sum(map(is_number, cells)) > share * len(cells)

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from reconstruction.core.atomic import write_atomically
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.memory import Memory
-from reconstruction.readers.text import require_file
+from reconstruction.readers.guards import require_file
+from reconstruction.readers.hdf5_files import POINTS_ELSEWHERE, open_hdf5
 
 FORMAT_VERSION = 2
 _PREFIX = "fluostream-"
@@ -75,11 +76,14 @@ class Reader:
         if not h5py.is_hdf5(path):
             raise FluostreamError(f"{path} is not an HDF5 file, so it is no {' or '.join(kinds)}.")
         with self.guarded():
-            self._file = h5py.File(path, "r", locking=False)
-            # A scan may come from another program, with nothing but its datasets.
-            name = self.get("format", _PREFIX + "scan" if "readings" in self._file else "")
-            self.kind = str(name).removeprefix(_PREFIX)
-            found = int(self.get("format_version", 1))
+            self._file = open_hdf5(path)
+            stamp = self._stamp()
+            self.foreign = not stamp.startswith(_PREFIX)
+            # A scan may come from another program, whose attributes have meanings of their own.
+            if self.foreign:
+                self.kind, found = "scan" if "readings" in self._file else "", 1
+            else:
+                self.kind, found = stamp.removeprefix(_PREFIX), int(self.get("format_version", 1))
         if found > FORMAT_VERSION:
             problem = (
                 f"has format version {found}; this fluostream reads up to version "
@@ -95,6 +99,10 @@ class Reader:
         self.close()
         raise FluostreamError(f"{path} {problem}")
 
+    def _stamp(self) -> str:
+        value = self._file.attrs.get("format", "")
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
     def close(self) -> None:
         self._file.close()
 
@@ -102,7 +110,7 @@ class Reader:
     def guarded(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
             raise FluostreamError(
                 f"{self.path} is damaged or incomplete ({error}). Restore it or make it again."
             ) from None
@@ -143,9 +151,7 @@ class Reader:
                 raise FluostreamError(f"{self.path}: /{name} must be an array of real numbers.")
             if not node.external and not node.is_virtual:
                 return node
-        raise FluostreamError(
-            f"{self.path}: /{name} points elsewhere. Store it in the file itself."
-        )
+        raise FluostreamError(f"{self.path}: /{name} {POINTS_ELSEWHERE}.")
 
     def array(self, name: str) -> NDArray[Any]:
         dataset = self.dataset(name)
