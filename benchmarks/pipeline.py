@@ -1,7 +1,9 @@
 """The real daemons as child processes, for benchmarks and tests."""
 
+import multiprocessing
 import os
 import random
+import signal
 import subprocess
 import sys
 import time
@@ -11,9 +13,18 @@ import zmq
 
 from acquisition.protocol import wire
 from acquisition.protocol.network import Port, require_free
+from fluostream import cli
 from reconstruction import FluostreamError, load_result
 
 PROGRAM = [sys.executable, "-P", "-m", "fluostream"]
+_PRELOADED = [
+    "benchmarks.pipeline",
+    "acquisition.compressor.daemon",
+    "acquisition.reconstructor.daemon",
+    "reconstruction.geometry.sampling",
+    "simulator.scanner",
+    "simulator.streaming",
+]
 
 
 def free_port():
@@ -36,11 +47,59 @@ def wait_for(condition, seconds=60):
     return found
 
 
-class Pipeline:
-    """Starts processes in `folder`, and on exit ends every one of them."""
+class Forked:
+    """Like Popen, for a function in a fork of a server that has done the imports once."""
 
-    def __init__(self, model, folder):
+    def __init__(self, work, arguments, folder, log):
+        can_fork = "forkserver" in multiprocessing.get_all_start_methods()
+        context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
+        if can_fork:
+            # Each child imports the main module again, and under pytest that is pytest.
+            context.set_forkserver_preload([*_PRELOADED, *{"pytest"} & sys.modules.keys()])
+        self._process = context.Process(target=_run, args=(work, arguments, folder, log))
+        self._process.start()
+        self.pid = self._process.pid
+        self.kill, self.terminate = self._process.kill, self._process.terminate
+
+    def poll(self):
+        return self._process.exitcode
+
+    returncode = property(poll)
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        if self.poll() is None:
+            raise subprocess.TimeoutExpired(self._process.name, timeout)
+        return self.poll()
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+
+def _run(work, arguments, folder, log):
+    os.chdir(folder)
+    with log.open("ab") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    work(*arguments)
+
+
+def _program(*arguments):
+    sys.argv[1:] = arguments
+    cli.main()
+
+
+class Pipeline:
+    """Starts processes in `folder`, and on exit ends every one of them.
+
+    `forked` ones start much sooner, but their memory tells nothing of the real program's.
+    """
+
+    def __init__(self, model, folder, *, forked=False):
         self.model, self.folder, self.port = model, Path(folder), free_port()
+        self._forked, self._started = forked, 0
         self.out, self.state = self.folder / "results", self.folder / "state"
         self.context, self._processes = zmq.Context(), {}
 
@@ -54,13 +113,36 @@ class Pipeline:
         self.context.destroy(linger=0)
 
     def start(self, *arguments, **options):
-        log = self.folder / f"{arguments[0]}-{len(self._processes)}-{os.getpid()}.log"
-        line = [*PROGRAM, *map(str, arguments)]
+        line = list(map(str, arguments))
         line += ["--port", str(self.port)] * ("--port" not in line)
+        if self._forked and not options:
+            return self.call(_program, *line)
+        log = self._new_log(arguments[0])
         with log.open("wb") as file:
-            process = subprocess.Popen(line, stdout=file, stderr=file, cwd=self.folder, **options)
+            process = subprocess.Popen(
+                [*PROGRAM, *line], stdout=file, stderr=file, cwd=self.folder, **options
+            )
         self._processes[process] = log
         return process
+
+    def call(self, work, *arguments):
+        """Run a module's function as a process of its own."""
+        log = self._new_log(work.__name__)
+        process = Forked(work, arguments, self.folder, log)
+        self._processes[process] = log
+        return process
+
+    def _new_log(self, name):
+        self._started += 1
+        log = self.folder / f"{name}-{self._started}-{self.port}.log"
+        log.write_bytes(b"")
+        return log
+
+    def kill(self, process):
+        """SIGKILL it, and forget it."""
+        process.kill()
+        process.wait()
+        del self._processes[process]
 
     def compressor(self, *arguments, **options):
         return self.start("compress", self.model, "--state", self.state, *arguments, **options)

@@ -1,77 +1,140 @@
 """Stream simulated or recorded frames at a set pace."""
 
 import logging
-import time
 from collections.abc import Iterable, Iterator
-from itertools import count
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import chain, count, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acquisition.protocol import wire
 from acquisition.protocol.events import scan_name
 from acquisition.protocol.network import Remote
 from acquisition.publisher.publisher import Publisher
-from reconstruction.core.errors import printable
+from acquisition.publisher.recorder import undelivered
+from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.signature import Signature
 from reconstruction.model.compression import Compression
 from reconstruction.readers.readings import Scan
-from simulator.scanner import Frame, SimulatedScanner
+from simulator.pacing import Pace, made_ahead
+from simulator.scanner import SimulatedScanner
 
 _DEFAULT_SCAN_SECONDS = 3.0
+_AHEAD_BYTES = 128 << 20
+_AHEAD_FRAMES = 128
 _log = logging.getLogger("fluostream")
+
+# A source, its readings, and perhaps its excitation readings.
+_Frame = tuple[int, NDArray[Any], NDArray[Any] | None]
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The compressor, how long to wait for it, and perhaps a folder to record into."""
+
+    compressor: Remote
+    timeout: float
+    record: Path | None = None
 
 
 def simulate(
-    scanner: SimulatedScanner, to: Remote, timeout: float, scans: int | None, rate: float | None
+    scanner: SimulatedScanner, to: Destination, scans: int | None, rate: float | None
 ) -> None:
     """Stream that many scans, or with 0 without end. None leaves it to the configuration."""
-    settings = scanner.config.scan
+    settings, signature = scanner.config.scan, scanner.signature
     scans = settings.scans if scans is None else scans
-    rate = settings.rate if rate is None else rate
-    rate = scanner.signature.sources / _DEFAULT_SCAN_SECONDS if rate is None else rate
-    with _publisher(scanner.signature, to, timeout) as publisher:
-        for scan in range(scans) if scans else count():
+    if rate is None:
+        rate = settings.rate
+    pace = Pace(signature.sources / _DEFAULT_SCAN_SECONDS if rate is None else rate)
+
+    def numbers() -> Iterable[int]:
+        return range(scans) if scans else count()
+
+    frames: Iterator[_Frame] = chain.from_iterable(map(scanner.frames, numbers()))
+    if pace.rate:
+        ahead = min(_AHEAD_BYTES // wire.frame_size(signature.detectors), _AHEAD_FRAMES)
+        frames = made_ahead(frames, max(ahead, 2))
+    with _publishing(signature, to) as publisher:
+        for scan in numbers():
             label = settings.label if scans == 1 else f"{settings.label[:180]} {scan + 1}"
-            _stream(publisher, label, scanner.metadata(scan), scanner.frames(scan), rate)
-    _log.info("The compressor has every frame on disk.")
+            one_scan = islice(frames, signature.sources)
+            _stream(publisher, label, scanner.metadata(scan), one_scan, pace)
+        pace.check()
 
 
-def replay(scan: Scan, model: Compression, to: Remote, timeout: float, rate: float) -> None:
-    """Stream a recording. A live source without any reading is left out, as missing."""
-
-    def frames() -> Iterator[Frame]:
-        for source, live in enumerate(model.live_sources):
-            if not (live and np.isnan(scan.readings[:, source]).all()):
-                light = None if scan.excitation is None else scan.excitation[:, source]
-                yield source, scan.readings[:, source], light
-
-    with _publisher(model.signature, to, timeout) as publisher:
-        _stream(publisher, scan.label[: wire.MAX_LABEL], scan.metadata, frames(), rate)
-    _log.info("The compressor has every frame on disk.")
+def replay(scans: Iterable[Scan], model: Compression, to: Destination, rate: float) -> None:
+    """Stream stored scans as new ones."""
+    pace = Pace(rate)
+    with _publishing(model.signature, to) as publisher:
+        for scan in scans:
+            label = scan.label[: wire.MAX_LABEL]
+            _stream(publisher, label, scan.metadata, _frames_of(scan, model), pace)
+        pace.check()
 
 
-def _publisher(signature: Signature, to: Remote, timeout: float) -> Publisher:
-    return Publisher(
+def deliver(folder: Path, model: Compression, to: Destination) -> None:
+    """Send what a scanner has left undelivered in a folder of recordings."""
+    if not undelivered(folder):
+        _log.info("No recording in %s waits to be delivered.", folder)
+        return
+    with _publishing(model.signature, replace(to, record=folder)) as publisher:
+        publisher.flush()
+        if left := undelivered(folder):
+            raise FluostreamError(
+                f"{len(left)} recordings are not delivered, such as {left[0]}; the reasons are "
+                "above. Replay each by name with the model that suits it."
+            )
+
+
+def _frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
+    """A live source without any reading is left out, as missing."""
+    for source, live in enumerate(model.live_sources):
+        readings = scan.readings[:, source]
+        if live and readings.dtype.kind == "f" and np.isnan(readings).all():
+            continue
+        yield source, readings, None if scan.excitation is None else scan.excitation[:, source]
+
+
+@contextmanager
+def _publishing(signature: Signature, to: Destination) -> Iterator[Publisher]:
+    """Unlike an instrument's, these frames can be made again, so a stop need not rescue them."""
+    publisher = Publisher(
         signature.sources,
         signature.detectors,
-        host=to.host,
-        port=to.port,
-        timeout=timeout,
+        host=to.compressor.host,
+        port=to.compressor.port,
+        timeout=to.timeout,
         signature=signature,
-        key=to.key,
-        server_key=to.server_key,
+        key=to.compressor.key,
+        server_key=to.compressor.server_key,
+        record=to.record,
     )
+    try:
+        yield publisher
+        publisher.flush()
+    except BaseException:
+        publisher.end_scan(aborted=True)
+        publisher.timeout = min(to.timeout, 1.0)
+        with suppress(FluostreamError):
+            publisher.flush()
+        raise
+    finally:
+        publisher.close()
+    _log.info("The compressor has every frame on disk.")
 
 
 def _stream(
-    publisher: Publisher, label: str, metadata: dict[str, Any], frames: Iterable[Frame], rate: float
+    publisher: Publisher, label: str, metadata: dict[str, Any], frames: Iterable[_Frame], pace: Pace
 ) -> None:
     name = printable(scan_name(label, publisher.start_scan(label, metadata=metadata)))
-    start, sent = time.monotonic(), 0
-    for sent, frame in enumerate(frames, start=1):
-        if rate:
-            time.sleep(max(start + sent / rate - time.monotonic(), 0))
+    sent = 0
+    for frame in frames:
+        pace.wait()
         publisher.send(*frame)
+        sent += 1
     publisher.end_scan()
     _log.info("Scan %s: sent %d frames.", name, sent)

@@ -1,10 +1,14 @@
 """A scan that is being compressed: its tally, and the frames that wait for the next batch."""
 
+from typing import Any
+
 import numpy as np
 
-from acquisition.protocol.wire import Frame, Malformed
-from reconstruction.core.arrays import Floats
-from reconstruction.model.compression import Compression, as_float
+from acquisition.protocol.events import scan_name
+from acquisition.protocol.wire import Frame, pack_sources
+from reconstruction.core.arrays import Bools, Floats
+from reconstruction.model.cleaning import as_float
+from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
 from reconstruction.model.tally import Tally
 
@@ -56,11 +60,31 @@ class OpenScan:
         self.changed = False
         self._first: tuple[float, int] | None = None
 
+    @property
+    def name(self) -> str:
+        return scan_name(self.info.label, self.info.id)
+
+    @property
+    def running(self) -> bool:
+        return self.info.status == "running"
+
+    def has(self, sources: Bools) -> bool:
+        return bool(np.frombuffer(self.taken, bool)[sources].all())
+
+    def ack(self, *, closed: bool) -> dict[str, Any]:
+        """The fields of an ACK, which are true once the scan is saved."""
+        return {
+            "scan": self.info.id,
+            "poll": 0,
+            "closed": closed,
+            "status": self.info.status,
+            "durable": pack_sources(self.tally.seen),
+        }
+
     def take(self, frame: Frame, now: float) -> None:
         """Count a frame of a source not taken before."""
-        if self.channels != frame.channels and self.frames:
-            raise Malformed("only some frames of a scan carry excitation readings")
-        self.taken[frame.source], self.channels, self.changed = 1, frame.channels, True
+        self.taken[frame.source] = 1
+        self.channels, self.changed = frame.channels, True
         self.frames += 1
         self.raw_bytes += frame.values.nbytes
         self.heard = self.last_frame = now

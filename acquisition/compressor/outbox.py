@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import islice
 
+from acquisition.compressor.alarms import Alarms
 from acquisition.compressor.checkpoint import Ledger
 from acquisition.protocol import wire
 from acquisition.protocol.events import Events
@@ -14,21 +16,34 @@ from reconstruction.core.signature import Signature
 IN_FLIGHT = 4
 _RESEND_SECONDS = 3.0
 _GONE_SECONDS = 1.5
+_BACKLOG_SECONDS = 10.0
 
 # Sends a message to a peer of a ROUTER socket.
 Send = Callable[[bytes, bytes], object]
 
 
+@dataclass
+class _Waiting:
+    since: float
+    offered: float = -math.inf
+
+
 class Outbox:
-    def __init__(self, ledger: Ledger, signature: Signature, events: Events, send: Send) -> None:
-        self._ledger, self._signature, self._events, self._send = ledger, signature, events, send
-        # When each waiting scan was last offered, oldest scan first.
-        self._offered = dict.fromkeys(ledger.checkpoint.scans("outbox"), -math.inf)
+    def __init__(
+        self, ledger: Ledger, signature: Signature, events: Events, alarms: Alarms, send: Send
+    ) -> None:
+        self._ledger, self._signature, self._send = ledger, signature, send
+        self._events, self._alarms = events, alarms
+        self._waiting: dict[bytes, _Waiting] = {}  # oldest first
         self._peer, self._instance, self._heard = b"", "", -math.inf
         self._previews = False
 
     def __len__(self) -> int:
-        return len(self._offered)
+        return len(self._waiting)
+
+    def resume(self, scans: list[bytes], now: float) -> None:
+        """These wait in the checkpoint."""
+        self._waiting = {scan: _Waiting(now) for scan in scans}
 
     def attached(self, now: float) -> bool:
         return now - self._heard < _GONE_SECONDS
@@ -39,37 +54,65 @@ class Outbox:
     def put(self, scan: bytes, tally: bytes, now: float) -> None:
         """A later tally of a scan replaces an earlier one."""
         self._ledger.write("outbox", scan, tally)
-        self._offered[scan] = -math.inf
-        self.offer(now)
+        waiting = self._waiting.setdefault(scan, _Waiting(now))
+        waiting.offered = -math.inf
+        # The newest image is shown at once, even while older ones wait for room on a disk.
+        if self.attached(now):
+            waiting.offered = now
+            self._send(self._peer, tally)
 
     def preview(self, message: bytes) -> None:
         self._send(self._peer, message)
 
     def offer(self, now: float) -> None:
+        """Send the oldest scans again that are due."""
         if self.attached(now):
-            for scan, last in list(islice(self._offered.items(), IN_FLIGHT)):
-                if now - last > _RESEND_SECONDS:
-                    self._offered[scan] = now
-                    self._send(self._peer, self._ledger.read("outbox", scan) or b"")
+            for scan, waiting in list(islice(self._waiting.items(), IN_FLIGHT)):
+                if now - waiting.offered > _RESEND_SECONDS:
+                    waiting.offered = now
+                    if tally := self._tally(scan):
+                        self._send(self._peer, tally)
+        self._watch_backlog(now)
+
+    def _tally(self, scan: bytes) -> bytes | None:
+        tally = self._ledger.read("outbox", scan)
+        # A checkpoint that is about to be renewed may yet give it back.
+        if tally is None and not self._ledger.checkpoint.disturbed:
+            del self._waiting[scan]
+            self._ledger.set_aside("outbox", scan)
+            self._alarms.scan_lost(scan)
+        return tally
+
+    def _watch_backlog(self, now: float) -> None:
+        oldest = next(iter(self._waiting.values()), None)
+        if oldest is None or now - oldest.since < _BACKLOG_SECONDS:
+            self._alarms.clear("backlog")
+            return
+        count = "1 scan waits" if len(self) == 1 else f"{len(self)} scans wait"
+        if self.attached(now):
+            self._alarms.show("backlog", f"{count} for the reconstruction daemon to save.")
+        else:
+            self._alarms.warn("backlog", f"{count} for a reconstruction daemon. Start one.")
 
     def receive(self, peer: bytes, data: bytes, now: float) -> None:
         try:
             message = wire.decode_control(data)
             if message.kind == Kind.HELLO:
                 self._greet(peer, message, now)
-            elif (
-                message.kind == Kind.SAVED and peer == self._peer and message.scan in self._offered
-            ):
-                # The checksum tells this tally from an earlier one of the same scan.
-                tally = self._ledger.read("outbox", message.scan) or b""
-                if message.get("checksum", str) == wire.checksum(tally):
-                    del self._offered[message.scan]
-                    self._ledger.write("outbox", message.scan, None)
+            elif message.kind == Kind.SAVED and peer == self._peer:
+                self._release(message.scan, message.get("checksum", str))
         except wire.NewerVersion as error:
             self._send(peer, wire.refusal(str(error), retry=False))
         except Malformed as error:
             self._events.warning(f"Ignored a message on the port for tallies: {error}.", "stray")
         self.offer(now)
+
+    def _release(self, scan: bytes, checksum: str) -> None:
+        tally = self._ledger.read("outbox", scan) if scan in self._waiting else None
+        # The checksum tells this tally from an earlier one of the same scan.
+        if tally and checksum == wire.checksum(tally):
+            del self._waiting[scan]
+            self._ledger.write("outbox", scan, None)
 
     def _greet(self, peer: bytes, hello: wire.Control, now: float) -> None:
         instance = hello.get("instance", str)
@@ -82,7 +125,8 @@ class Outbox:
         else:
             if peer != self._peer:
                 self._events.info("A reconstruction daemon is attached.")
-                self._offered = dict.fromkeys(self._offered, -math.inf)
+                for waiting in self._waiting.values():
+                    waiting.offered = -math.inf
             self._peer, self._instance, self._heard = peer, instance, now
             self._previews = hello.get("previews", bool, False)
             self._send(peer, wire.encode(Kind.ACK, {}))

@@ -14,7 +14,7 @@ _CAUSES = {
     zmq.Event.HANDSHAKE_SUCCEEDED: "",
     zmq.Event.HANDSHAKE_FAILED_AUTH: (
         "the compressor at {} does not list this key. Copy the .key file into its --allow folder "
-        "and restart it"
+        "and restart it, or check the address and keys"
     ),
     zmq.Event.HANDSHAKE_FAILED_PROTOCOL: (
         "the handshake with {} fails. Give keys to both ends or to neither, and check the address "

@@ -217,7 +217,7 @@ def offer(opened: Socket, *parts: bytes) -> bool:
 
 
 # Plain integers: arithmetic on pyzmq's enumerations costs more than sending does.
-_NOW, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
+_NOW, _MORE, _ROUTER = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.ROUTER)
 
 
 def pending(opened: Socket, most: int = 256) -> Iterator[tuple[bytes | None, bytes]]:
@@ -225,12 +225,18 @@ def pending(opened: Socket, most: int = 256) -> Iterator[tuple[bytes | None, byt
 
     A message of several parts is none of ours, and comes out empty.
     """
-    routed = opened.type == zmq.ROUTER
+    for sender, content in pending_views(opened, most):
+        yield sender, bytes(content)
+
+
+def pending_views(opened: Socket, most: int) -> Iterator[tuple[bytes | None, memoryview]]:
+    """As `pending`, without a copy."""
+    routed = opened.type == _ROUTER
     with suppress(zmq.Again):
         for _ in range(most):
             sender = opened.recv(_NOW) if routed else None
             part = opened.recv(_NOW, copy=False)
-            content = b"" if part.more else part.bytes
+            content = memoryview(b"") if part.more else part.buffer
             while part.more:
                 part = opened.recv(copy=False)
             yield sender, content

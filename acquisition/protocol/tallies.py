@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acquisition.protocol import wire
 from acquisition.protocol.wire import Control, Kind, Malformed
@@ -29,6 +30,8 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         "lit": wire.pack_sources(tally.lit),
         "normalised": tally.normalised,
     }
+    if tally.saturated is not None:
+        fields["saturated"] = tally.saturated.tolist()
     missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
     numbers = (np.ascontiguousarray(array, "<f8") for array in (tally.matrix, tally.energy))
     return wire.encode(kind, fields | extra, *numbers, missing)
@@ -53,7 +56,17 @@ def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, 
     tally.seen = wire.unpack_sources(message.get("seen", str), sources)
     tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
     tally.normalised = message.get("normalised", bool)
+    tally.saturated = _saturated(message, sources)
     return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
+
+
+def _saturated(message: Control, sources: int) -> NDArray[Any] | None:
+    counts = message.get("saturated", list, [])
+    if not counts:
+        return None
+    if len(counts) != sources or not all(type(n) is int and 0 <= n < 1 << 31 for n in counts):
+        raise Malformed("'saturated' must hold a count for each source")
+    return np.array(counts, np.int32)
 
 
 def scan_of(message: Control, now: float) -> ScanInfo:
@@ -89,6 +102,6 @@ def signature_fields(signature: Signature) -> dict[str, Any]:
 
 def size_limit(compression: Compression) -> int:
     """No tally of this model is larger."""
-    signature = compression.signature
-    pairs = signature.sources * (signature.detectors + 8)
-    return 2 * compression.empty_tally().nbytes + pairs // 4 + 8 * wire.MAX_CONTROL_BYTES
+    tally = compression.empty_tally()
+    pairs = len(tally.seen) * (len(tally.lit) + 8)
+    return 2 * tally.nbytes + pairs // 4 + 8 * wire.MAX_CONTROL_BYTES

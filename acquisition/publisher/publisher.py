@@ -1,28 +1,31 @@
 """Attach an instrument: send frames, and know when the compressor has them on disk."""
 
+import atexit
 import logging
 import operator
-import threading
-import time
-import uuid
-from collections.abc import Callable
-from functools import partial
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import zmq
 from numpy.typing import ArrayLike
 
 from acquisition.protocol import defaults, wire
-from acquisition.protocol.network import Network, Port, Remote, offer, pending
-from acquisition.protocol.tallies import scan_of, signature_fields
-from acquisition.publisher.window import Outgoing, Window
+from acquisition.protocol.network import Remote
+from acquisition.publisher import leftovers, packing
+from acquisition.publisher.courier import Courier
+from acquisition.publisher.outgoing import ON_DISK, Ending, Outgoing
+from acquisition.publisher.recorder import Recorder, pending
+from acquisition.publisher.window import Window
 from reconstruction.core.errors import FluostreamError
+from reconstruction.core.shapes import Shape, check_frame, shape_text
 from reconstruction.core.signature import Signature
+from reconstruction.store.recording_file import Heading
 
-_ENCODING_OF = {dtype: code for code, dtype in wire.ENCODINGS.items()}
+# How long a silent compressor is waited for, where there is a way to go on without it.
+_BRIEF_SECONDS = 3.0
 _log = logging.getLogger("fluostream")
 
 
@@ -33,6 +36,9 @@ class Publisher:
     object resends what is lost. A call that must wait raises `FluostreamError` after `timeout`
     seconds without progress; the window is kept, so the call can be repeated. With a model's
     `signature`, a compressor with another model refuses this scanner.
+
+    With `record`, every frame also goes to a file in that folder. Then `send` never waits, and
+    what an earlier publisher left undelivered there is sent first.
     """
 
     def __init__(
@@ -47,199 +53,234 @@ class Publisher:
         signature: Signature | None = None,
         key: str | PathLike[str] | None = None,
         server_key: str | PathLike[str] | None = None,
+        record: str | PathLike[str] | None = None,
     ) -> None:
-        self._sources, self._detectors = operator.index(sources), operator.index(detectors)
+        sources, detectors = operator.index(sources), operator.index(detectors)
         if min(sources, detectors) < 1:
             raise FluostreamError("A scanner needs at least one source and one detector.")
-        if window_bytes < wire.frame_size(detectors):
-            raise FluostreamError(f"The window needs {wire.frame_size(detectors)} bytes or more.")
-        if key and not server_key:
-            raise FluostreamError("A key alone encrypts nothing. Give the server's key too.")
-        self._identity = signature_fields(signature) if signature else {}
-        self._identity |= {"sources": self._sources, "detectors": self._detectors}
-        self._window, self.timeout, self._place = Window(window_bytes), timeout, f"{host}:{port}"
+        frame_bytes = wire.frame_size(detectors)
+        if window_bytes < frame_bytes:
+            raise FluostreamError(f"The window needs {frame_bytes} bytes or more.")
+        self.timeout = timeout
+        self._signature = replace(
+            signature or Signature(sources, detectors), sources=sources, detectors=detectors
+        )
+        self._window = Window(window_bytes)
         self._scan: Outgoing | None = None
-        self._id, self._channels, self._count = b"", 0, 0
-        self._network = Network()
-        remote = Remote(host, port, *(Path(path) if path else None for path in (server_key, key)))
-        try:
-            self._socket = self._network.connect(
-                zmq.DEALER,
-                remote,
-                Port.FRAMES,
-                immediate=1,
-                linger=0,
-                sndhwm=32,
-                maxmsgsize=1 << 22,
-            )
-        except FluostreamError:
-            self._network.close()
-            raise
-        self._send = partial(offer, self._socket)
-        # The lock also guards the socket, which both threads use.
-        self._lock = threading.Lock()
-        self._changed = threading.Condition(self._lock)
-        self._closed = False
-        self._thread = threading.Thread(target=self._serve, args=(self._socket.FD,), daemon=True)
-        self._thread.start()
+        self._recorder: Recorder | None = None
+        remote = Remote(host, port, _path(server_key), _path(key))
+        with ExitStack() as parts:
+            if record is not None:
+                self._recorder = parts.enter_context(closing(Recorder(Path(record))))
+                for scan in leftovers.leftovers(self._recorder, self._signature):
+                    self._window.begin(scan)
+            self._courier = parts.enter_context(closing(Courier(self._window, remote, frame_bytes)))
+            self._parts = parts.pop_all()
+        if self._window.scans:
+            _log.info("Sending %d scans that were left in %s.", len(self._window.scans), record)
+        atexit.register(self._leave)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """Wait until all is durable. After an exception, abort the scan and wait only briefly."""
+        """Wait until all is durable. Whatever cannot be delivered is kept on disk, and named."""
+        if failure is not None:
+            self._leave()
+            return
         try:
-            self.end_scan(aborted=failure is not None)
-            self.timeout = self.timeout if failure is None else min(self.timeout, 1.0)
+            self.end_scan()
             self.flush()
-        except FluostreamError:
-            if failure is None:
-                raise
-        finally:
-            self.close()
+        except FluostreamError as error:
+            raise FluostreamError(f"{error} {self._close(rescue=True)}".strip()) from None
+        except BaseException:
+            self._leave()
+            raise
+        self.close()
 
     def start_scan(
         self, label: str = "", *, metadata: dict[str, Any] | None = None, scan_id: str | None = None
     ) -> str:
         """End any open scan and begin one. Returns its id; an earlier id resumes that scan."""
-        start = {"scan": scan_id or uuid.uuid4().hex, "label": label, "started": time.time()}
-        start |= {"metadata": metadata or {}, **self._identity}
-        try:
-            message = wire.encode(wire.Kind.START, start)
-            start["scan"] = scan_of(wire.decode_control(message), 0.0).id
-        except (wire.Malformed, TypeError, ValueError) as error:
-            raise FluostreamError(f"Cannot start this scan: {error}.") from None
-        if len(message) > wire.MAX_CONTROL_BYTES - 100:
-            raise FluostreamError(f"The metadata must fit in {wire.MAX_CONTROL_BYTES} bytes.")
+        heading = packing.new_heading(self._signature, label, metadata, scan_id)
+        if self._scan and self._scan.heading.scan == heading.scan:
+            return heading.scan
         self.end_scan()
-        with self._lock:
-            self._check()
-            self._scan, self._channels = self._window.begin(start), 0
-            self._id = bytes.fromhex(str(start["scan"]))
-            self._exchange()
-        return self._id.hex()
+        with self._courier.lock:
+            self._courier.check()
+            self._scan = self._outgoing(heading, resumed=bool(scan_id))
+            self._window.begin(self._scan)
+            self._courier.exchange()
+        return heading.scan
 
     def send(self, source: int, readings: ArrayLike, excitation: ArrayLike | None = None) -> None:
         """Send one source's readings, counted from 0 and in any order. They are copied.
 
-        float32 and uint16 travel as they are, all else as float64. NaN is a missing reading.
+        A camera's frame may be 2D, rows × columns. float32 and uint16 travel as they are, all else
+        as float64. NaN or a mask makes a reading missing.
         """
-        scan, window = self._open_scan(), self._window
-        if not 0 <= source < self._sources or scan.issued[source]:
+        scan, window, courier = self._open_scan(), self._window, self._courier
+        sources = self._signature.sources
+        if not 0 <= source < sources or scan.issued[source]:
             raise FluostreamError(
-                f"Source {source} was sent already, or is not in 0 to {self._sources - 1}."
+                f"Source {source} was sent already, or is not in 0 to {sources - 1}."
             )
-        message = self._encode(source, readings, excitation)
-        with self._lock:
-            self._check()
+        source = operator.index(source)
+        channels, picture = packing.as_channels(readings, excitation, self._signature.detectors)
+        encoding, packed = packing.pack(channels)
+        message = wire.encode_frame(scan.key, source, sources, encoding, *packed)
+        size = len(message)
+        with courier.lock:
+            courier.check()
+            if len(channels) != scan.channels or picture != scan.frame_shape:
+                self._check_form(scan, len(channels), picture)
+            if scan.recorded(source):
+                message = ON_DISK  # The first measurement stands, as it does at the compressor.
+            elif self._recorder and scan.recording and not scan.closed:
+                self._recorder.record(scan.recording, source, message)
             if window.held + len(message) > window.capacity:
-                self._wait(
-                    lambda: window.held + len(message) <= window.capacity,
-                    f"The window of {window.capacity:,} bytes is full",
-                )
+                if scan.recorded(source):
+                    message = ON_DISK
+                else:
+                    self._wait_for_room(size)
             window.add(scan, source, message)
-            self._count += 1
-            if not self._count % 32:
-                self._exchange()
-            elif len(scan.unsent) == 1 and not scan.closed and scan is window.scans[0]:
-                window.transmit(time.monotonic(), self._send)
+            if scan.whole:
+                courier.exchange()
+            else:
+                courier.carry(size)
 
     def end_scan(self, *, aborted: bool = False) -> None:
         """No more frames follow. Sources not sent are recorded as missing. Does not wait."""
-        with self._lock:
-            if self._scan is not None and not self._closed:
-                self._window.end(self._scan, "aborted" if aborted else "incomplete")
-                self._exchange()
-            self._scan = None
+        self._end(Ending.ABORTED if aborted else Ending.INCOMPLETE)
 
     def missing_sources(self) -> list[int]:
-        """Ask the compressor which sources the open scan still needs, as after resuming it."""
+        """Ask the compressor which sources the open scan still needs, as after resuming it.
+
+        If it does not answer, a recording does.
+        """
         scan = self._open_scan()
-        with self._lock:
-            self._wait(lambda: scan.durable is not None, "The scan is not accepted yet")
-            assert scan.durable is not None
-            return np.flatnonzero(~scan.durable & ~np.frombuffer(scan.issued, bool)).tolist()
+        timeout = min(self.timeout, _BRIEF_SECONDS) if scan.recording else self.timeout
+        with self._courier.lock:
+            try:
+                self._courier.wait(
+                    lambda: scan.durable is not None, "The scan is not accepted yet", timeout
+                )
+            except FluostreamError:
+                self._courier.check()
+                if not scan.recording:
+                    raise
+            present = scan.measured()
+            if scan.durable is not None:
+                present |= scan.durable
+        return np.flatnonzero(~present).tolist()
+
+    def unfinished_scans(self) -> list[str]:
+        """The ids of the recorded scans that were interrupted and can be resumed, oldest first."""
+        with self._courier.lock:
+            notes = pending(self._recorder.folder) if self._recorder else []
+        ended = (Ending.INCOMPLETE, Ending.ABORTED)
+        ids = [path.stem.rpartition("_")[2] for path, note in notes if note.ending not in ended]
+        return [scan for scan in ids if not (self._scan and self._scan.heading.scan == scan)]
 
     def flush(self) -> None:
         """Wait until the compressor has every frame, and the end of every ended scan, on disk."""
-        window = self._window
-        with self._lock:
-            self._wait(
-                lambda: not window.held and not any(scan.ending for scan in window.scans),
-                "The scan is not safe yet",
-            )
+        self._wait_until_settled(self.timeout)
+        if self._recorder:
+            self._recorder.check()
 
     def close(self) -> None:
-        """Disconnect. Whatever `flush` has not waited for is dropped."""
-        with self._lock:
-            self._closed = True
-        self._thread.join()
-        self._network.close()
+        """Disconnect. What `flush` has not waited for is logged, and dropped unless recorded."""
+        if account := self._close(rescue=False):
+            _log.warning("%s", account)
+
+    def _outgoing(self, heading: Heading, *, resumed: bool) -> Outgoing:
+        if self._recorder is None:
+            return Outgoing(heading)
+        recording = self._recorder.find(heading.scan) if resumed else None
+        if recording is None:
+            return Outgoing(heading, self._recorder.begin(heading))
+        leftovers.require_same_scanner(recording, self._signature)
+        for earlier in list(self._window.scans):
+            if earlier.heading.scan == heading.scan:
+                self._window.withdraw(earlier)
+        recording.remember(ending="", delivered=False)
+        return Outgoing(recording.heading, recording)
 
     def _open_scan(self) -> Outgoing:
         if self._scan is None:
             raise FluostreamError("No scan is open. Call start_scan first.")
         return self._scan
 
-    def _encode(self, source: int, readings: ArrayLike, excitation: ArrayLike | None) -> bytes:
-        channels = [np.asarray(readings)]
-        if excitation is not None:
-            channels.append(np.asarray(excitation))
-        for values in channels:
-            if values.shape != (self._detectors,) or values.dtype.kind not in "fiu":
-                raise FluostreamError(
-                    f"A frame is {self._detectors} real numbers, not {values.dtype} of shape "
-                    f"{values.shape}."
-                )
-        if self._channels not in (0, len(channels)):
+    def _check_form(self, scan: Outgoing, channels: int, picture: Shape | None) -> None:
+        """All frames of a scan have the channels of its first, and lie the same way round."""
+        if scan.channels not in (0, channels):
             raise FluostreamError(
                 "Give excitation readings with every frame of a scan or with none."
             )
-        self._channels = len(channels)
-        same = channels[0].dtype == channels[-1].dtype
-        code = _ENCODING_OF.get(channels[0].dtype, 1) if same else 1
-        packed = [np.ascontiguousarray(values, wire.ENCODINGS[code]) for values in channels]
-        return wire.encode_frame(self._id, source, self._sources, code, *packed)
-
-    def _check(self) -> None:
-        if self._window.failure or self._closed:
-            raise FluostreamError(self._window.failure or "This publisher is closed.")
-
-    def _wait(self, done: Callable[[], bool], situation: str) -> None:
-        window, since, told = self._window, time.monotonic(), False
-        progress = window.progress
-        while True:
-            self._check()
-            if done():
-                return
-            self._changed.wait(0.1)
-            now = time.monotonic()
-            if window.progress != progress:
-                progress, since = window.progress, now
-            if now - since > self.timeout and not done():
-                silent = (
-                    f"no compressor answers at {self._place}. "
-                    "Start it, or check the address and keys"
-                )
+        if picture:
+            check_frame(picture, self._signature.detectors, self._window.camera, "Publisher.send")
+            if scan.frame_shape and picture != scan.frame_shape:
                 raise FluostreamError(
-                    f"{situation} after {self.timeout:g} s: {window.obstacle or silent}."
+                    f"This frame is {shape_text(picture)}, but the scan's earlier ones are "
+                    f"{shape_text(scan.frame_shape)}. Give all the same way round."
                 )
-            if now - since > 2 and not told:
-                told = True
-                _log.warning("Waiting for the compressor at %s. %s", self._place, window.obstacle)
+            scan.frame_shape = picture
+            if scan.recording:
+                scan.recording.heading = replace(scan.heading, frame_shape=picture)
+        scan.channels = channels
 
-    def _exchange(self) -> None:
-        for _, message in pending(self._socket):
-            self._window.receive(message)
-            self._changed.notify_all()
-        self._window.transmit(time.monotonic(), self._send)
+    def _wait_for_room(self, size: int) -> None:
+        window = self._window
+        self._courier.wait(
+            lambda: window.held + size <= window.capacity,
+            f"The window of {window.capacity:,} bytes is full",
+            self.timeout,
+        )
 
-    def _serve(self, descriptor: int) -> None:
-        poller = zmq.Poller()
-        poller.register(descriptor, zmq.POLLIN)
-        while True:
-            poller.poll(10)
-            with self._lock:
-                if self._closed:
-                    return
-                self._exchange()
+    def _wait_until_settled(self, timeout: float) -> None:
+        with self._courier.lock:
+            self._courier.wait(lambda: self._window.settled, "The scan is not safe yet", timeout)
+
+    def _end(self, ending: Ending) -> None:
+        with self._courier.lock:
+            scan, self._scan = self._scan, None
+            if scan is None or self._courier.closed:
+                return
+            self._window.end(scan, ending)
+            self._courier.exchange()
+            if scan.recording:
+                scan.recording.remember(ending=ending)
+                scan.recording.close()
+
+    def _leave(self) -> None:
+        """After an exception, or as Python exits. A further Ctrl-C only cuts the waiting short."""
+        scan = self._scan
+        try:
+            self._end(Ending.INTERRUPTED)
+            with suppress(FluostreamError):
+                self._wait_until_settled(min(self.timeout, _BRIEF_SECONDS))
+        finally:
+            if account := self._close(rescue=True):
+                _log.warning("%s", account)
+            if scan and scan.given and not (scan.closed or scan.whole):
+                _log.warning(
+                    "Scan %s was interrupted. To go on with it, call start_scan(scan_id=%r).",
+                    scan.name,
+                    scan.heading.scan,
+                )
+
+    def _close(self, *, rescue: bool) -> str:
+        """Returns an account of what was not delivered."""
+        atexit.unregister(self._leave)
+        if self._courier.closed:
+            return ""
+        if self._scan and self._scan.recording:
+            self._scan.recording.close()
+        self._parts.close()
+        if rescue:
+            leftovers.rescue(self._window.scans)
+        return leftovers.account(self._window.scans)
+
+
+def _path(name: str | PathLike[str] | None) -> Path | None:
+    return Path(name) if name else None

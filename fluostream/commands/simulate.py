@@ -8,6 +8,7 @@ from typer import Option
 from acquisition.protocol import defaults
 from fluostream import options, terminal
 from fluostream.outputs import refuse_to_replace
+from reconstruction.core.errors import FluostreamError
 
 
 def simulate(
@@ -18,21 +19,31 @@ def simulate(
     record: Annotated[
         Path | None, Option(metavar="SCAN", help="Write one scan to this file and stream nothing.")
     ] = None,
+    record_frames: Annotated[
+        Path | None, Option(metavar="DIR", help="Stream, and keep the raw frames in this folder.")
+    ] = None,
     timeout: options.Timeout = defaults.TIMEOUT_SECONDS,
     host: options.Host = defaults.LOOPBACK,
     key: options.Key = None,
     server_key: options.ServerKey = None,
 ) -> None:
     """Run the simulated scanner of a configuration."""
-    from acquisition.protocol.network import Remote
+    from acquisition.protocol.network import Remote, check_keys
     from reconstruction.store.scan_file import save_scan
     from simulator import SimulatedScanner, streaming
 
     source = options.config_path(config)
+    if record and (record_frames or record.is_dir()):
+        raise FluostreamError(
+            "--record SCAN writes one scan file and streams nothing. To stream and keep the frames "
+            "in a folder, give only --record-frames DIR."
+        )
     if record:
         refuse_to_replace(record, "scan", source)
         save_scan(SimulatedScanner(source).record(), record)
         terminal.tell(f"Wrote {record}.")
         return
-    scanner = SimulatedScanner(source)
-    streaming.simulate(scanner, Remote(host, port, server_key, key), timeout, scans, rate)
+    compressor = Remote(host, port, server_key, key)
+    check_keys(compressor)
+    destination = streaming.Destination(compressor, timeout, record_frames)
+    streaming.simulate(SimulatedScanner(source), destination, scans, rate)

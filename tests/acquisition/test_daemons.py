@@ -18,6 +18,12 @@ from tests.acquisition.bench import frames, new_id
 from tests.dense import distance
 
 
+@pytest.fixture
+def pipeline(fibres, tmp_path):
+    with Pipeline(fibres.model_path, tmp_path, forked=True) as running:
+        yield running
+
+
 def stream(pipeline, readings, sources=None, label="", **options):
     with Publisher(*readings.shape[::-1], port=pipeline.port, **options) as publisher:
         publisher.start_scan(label)
@@ -36,7 +42,7 @@ def test_the_streamed_sum_is_exact_for_any_order_batch_and_type(disc, tmp_path, 
     scans = [
         (6e4 * rng.random(disc.model.shape)).astype(kind) for kind in ("f8", "f4", "u2", ">i4")
     ]
-    with Pipeline(disc.model_path, tmp_path) as pipeline:
+    with Pipeline(disc.model_path, tmp_path, forked=True) as pipeline:
         pipeline.compressor("--batch", batch), pipeline.reconstructor()
         for readings in scans:
             stream(pipeline, readings, rng.permutation(48))

@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from acquisition.compressor import compressor
+from acquisition.compressor import scans as limits
 from acquisition.compressor.checkpoint import Checkpoint
 from acquisition.protocol import wire
 from acquisition.protocol.wire import Kind
+from acquisition.publisher.outgoing import Ending, Outgoing
 from acquisition.publisher.window import Window
 from reconstruction import FluostreamError, Method, Solver
+from reconstruction.store.recording_file import Heading
 from tests.acquisition.bench import Bench, frames, new_id
 from tests.dense import distance
 
@@ -51,18 +53,19 @@ def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
     scans = {new_id(): rng.standard_normal(fibres.model.shape) for _ in range(3)}
     waiting = []
     for scan, readings in scans.items():
-        outgoing, messages = (
-            window.begin({"scan": scan.hex(), **bench.identity}),
-            frames(readings, scan),
-        )
-        waiting += [(outgoing, int(s), messages[s]) for s in rng.permutation(len(messages))]
+        outgoing = Outgoing(Heading(scan.hex(), bench.compression.signature))
+        window.begin(outgoing)
+        messages, order = frames(readings, scan), rng.permutation(16)
+        skipped, order = np.split(order, [rng.integers(3)])
+        readings[:, skipped] = 0
+        waiting += [(outgoing, int(s), messages[s]) for s in order]
     for _ in range(20_000):
         while (
             waiting and window.held + len(waiting[0][2]) <= window.capacity and rng.random() < 0.8
         ):
             window.add(*(added := waiting.pop(0)))
-            if all(added[0].issued):
-                window.end(added[0], "incomplete")
+            if not waiting or waiting[0][0] is not added[0]:
+                window.end(added[0], Ending.INCOMPLETE)
         sent = []
         window.transmit(bench.now, lambda message, sent=sent: not sent.append(message))
         for message in faulty(sent, "frames"):
@@ -78,7 +81,9 @@ def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
             break
     assert bench.stored.keys() == scans.keys()
     for scan, readings in scans.items():
-        assert_exact(fibres, bench.stored[scan], readings)
+        assert_exact(
+            fibres, bench.stored[scan], readings, "complete" if readings.all() else "incomplete"
+        )
 
 
 def test_leftovers_of_an_aborted_scan_touch_neither_it_nor_the_next(fibres):
@@ -183,12 +188,12 @@ def test_bad_frames_are_rejected_before_they_touch_the_sum(fibres):
 
 def test_limits_are_refused_at_once(fibres, monkeypatch):
     bench = Bench(fibres.model)
-    answers = [bench.ask(Kind.START, new_id()) for _ in range(compressor.MAX_OPEN_SCANS + 1)]
+    answers = [bench.ask(Kind.START, new_id()) for _ in range(limits.MAX_OPEN_SCANS + 1)]
     assert [answer.kind for answer in answers[-2:]] == [Kind.ACK, Kind.REFUSE]
     assert "at most 200" in bench.ask(Kind.START, new_id(), label="x" * 201).fields["reason"]
     deep = {"a": json.loads("[" * 40 + "]" * 40)}
     assert "nested" in bench.ask(Kind.START, new_id(), metadata=deep).fields["reason"]
-    monkeypatch.setattr(compressor, "MAX_WAITING_SCANS", 1)
+    monkeypatch.setattr(limits, "MAX_WAITING_SCANS", 1)
     bench = Bench(fibres.model)
     bench.send(*frames(fibres.scan.readings, new_id()))
     assert "waiting for a reconstruction" in bench.ask(Kind.START, new_id()).fields["reason"]
@@ -207,11 +212,7 @@ def test_a_checkpoint_that_cannot_be_used_is_explained_and_left_alone(fibres, bo
     bench.checkpoint.close()
     path = tmp_path / "state.sqlite"
     content = path.read_bytes()
-    for spoilt in (
-        content.replace(b'"seen":"ffff"', b'"seen":"fffe"'),
-        content[:5000],
-        b"?" * 5000,
-    ):
+    for spoilt in (content[:5000], b"?" * 5000):
         folder = tmp_path / str(zlib.crc32(spoilt))
         folder.mkdir()
         (folder / path.name).write_bytes(spoilt)

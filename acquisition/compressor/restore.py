@@ -1,0 +1,63 @@
+"""Take up the scans that a checkpoint holds."""
+
+from acquisition.compressor.alarms import Alarms
+from acquisition.compressor.checkpoint import Ledger
+from acquisition.compressor.open_scan import OpenScan
+from acquisition.protocol import wire
+from acquisition.protocol.tallies import decode_tally
+from acquisition.protocol.wire import Control, Malformed
+from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compression import Compression
+
+
+def restore(
+    ledger: Ledger, compression: Compression, alarms: Alarms, now: float
+) -> tuple[list[OpenScan], list[bytes]]:
+    """The open scans, and the ids of those that wait for their result.
+
+    A damaged entry is set aside and reported, and costs no other scan.
+    """
+    checkpoint = ledger.checkpoint
+    if checkpoint.salvaged:
+        alarms.warn(
+            "checkpoint",
+            f"The checkpoint was damaged; what could be read goes on. {checkpoint.place} is new, "
+            "and the old file is beside it. Send again any scan that gets no result.",
+        )
+    scans, waiting = [], []
+    for table in ("outbox", "open"):
+        for key in checkpoint.scans(table):
+            try:
+                message = _entry(ledger, table, key)
+                if message.fields.get("model") != compression.signature.model:
+                    _drop_if_resting(ledger, table, message)
+                elif table == "open":
+                    scans.append(_open_scan(message, compression, now))
+                else:
+                    waiting.append(key)
+            except Malformed:
+                ledger.set_aside(table, key)
+                alarms.scan_lost(key)
+    return scans, waiting
+
+
+def _entry(ledger: Ledger, table: str, key: bytes) -> Control:
+    message = wire.decode_control(ledger.read(table, key) or b"")
+    if message.scan != key:
+        raise Malformed("a scan is filed under a wrong id")
+    return message
+
+
+def _open_scan(message: Control, compression: Compression, now: float) -> OpenScan:
+    info, tally = decode_tally(message, compression)
+    return OpenScan(info, tally, now, message.get("channels", int), message.get("raw_bytes", int))
+
+
+def _drop_if_resting(ledger: Ledger, table: str, message: Control) -> None:
+    """Another model's scan may go only if it was reported, and its result is on disk."""
+    if table == "outbox" or message.fields.get("status") == "running":
+        raise FluostreamError(
+            f"{ledger.checkpoint.place} holds unfinished scans of another model. Run both "
+            "daemons with that model to finish them, or give another --state."
+        )
+    ledger.write(table, message.scan, None)
