@@ -1,86 +1,127 @@
-"""The Tikhonov minimiser of the reduced model among non-negative concentrations.
+"""The minimiser of ‖A x - d‖² + α ‖x - prior‖² among non-negative x.
 
-The minimiser is c = max(0, B Σ z) for the N numbers z that solve the dual problem, which is
-smooth, convex and piecewise quadratic. Newton's method with a line search finds them exactly.
+It is x = max(0, prior + Aᵀ z) for the N numbers z that solve the dual problem, which is smooth,
+convex and piecewise quadratic. Newton's method with a line search finds them exactly. Small
+targets leave few nodes active, so it works on the likely ones, and admits others when they ask.
 """
+
+import math
 
 import numpy as np
 
-from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.threads import in_parallel, summed
-from reconstruction.model.model import Model
-from reconstruction.online.spectrum import Spectrum
+from reconstruction.online.active_sets import AllNodes, FewNodes
+from reconstruction.online.misfit import Misfit
 
-_STEPS = 300
+_STEPS = 1000
+_FIRST_BATCH = 150
+_TOLERANCE, _ROUGH = 1e-8, 0.1
+# Below this α, Newton's steps are tiny from far off, and float32 cannot tell who asks to enter.
+_SMALL_ALPHA = 1e-6
+_STAGE_RATIO = 20
+# Beyond this many nodes for each datum, their columns cost more than passes over the basis.
+_FEW = 4
 
 
-def solve_nonnegative(model: Model, spectrum: Spectrum, alpha: float) -> tuple[Floats, Floats]:
-    """The concentration on the support, and the data that it predicts."""
-    basis, weights = model.reduced.synthesis_basis.T, model.norm_weights
-    pieces = blocks(len(basis), 2**19 // basis.shape[1])
-    # y = lift @ z
-    lift = (
-        np.diag(spectrum.values)
-        if spectrum.rotation is None
-        else spectrum.rotation * spectrum.values
-    )
+class NonnegativeFit:
+    """Fits one scan, perhaps several times. `guess` marks the nodes that are likely active."""
 
-    def image(z: Floats) -> Floats:
-        y = lift @ z
-        return np.concatenate(list(in_parallel(lambda rows: basis[rows] @ y, pieces)))
-
-    def gram(nodes: Ints) -> Floats:
-        total = np.zeros((basis.shape[1],) * 2)
-        for rows in blocks(len(nodes), 4096):
-            part = basis[nodes[rows]] * np.sqrt(weights[nodes[rows], None])
-            total += part.T @ part
-        return total
-
-    def predicted(values: Floats) -> Floats:
-        density = weights * np.maximum(values, 0)
-        return np.asarray(lift.T @ summed(lambda rows: density[rows] @ basis[rows], pieces))
-
-    # From far off, Newton's steps are tiny for a small α. So approach it through larger ones.
-    start = max(spectrum.values[0] ** 2 * 1e-3, alpha)
-    stages = np.geomspace(start, alpha, 1 + int(np.ceil(np.log(start / alpha) / np.log(20))))
-    z = spectrum.data / (spectrum.values**2 + start)
-    values = image(z)
-    active, inner = np.zeros(len(values), bool), np.zeros((basis.shape[1],) * 2)
-    for stage in stages:
-        for _ in range(_STEPS):
-            now = values > 0
-            inner += gram(np.flatnonzero(now & ~active)) - gram(np.flatnonzero(active & ~now))
-            active = now
-            hessian = _congruent(inner, spectrum) + stage * np.eye(len(z))
-            step = np.linalg.solve(hessian, spectrum.data - stage * z - predicted(values))
-            change = image(step)
-            slope, curvature = (stage * z - spectrum.data) @ step, stage * step @ step
-            length = _line_minimum(values, change, weights, slope, curvature)
-            z, values = z + length * step, values + length * change
-            moved = np.linalg.norm(change[active | (values > 0)])
-            if moved <= (1e-7 if stage == stages[-1] else 0.1) * np.linalg.norm(values[active]):
-                break
+    def __init__(self, misfit: Misfit, guess: Bools) -> None:
+        self._misfit = misfit
+        self._limit = max(_FEW * misfit.basis.rank, 1000)
+        self._tried: FewNodes | AllNodes
+        if guess.sum() > self._limit:
+            self._tried = AllNodes(misfit)
         else:
-            raise FluostreamError("The non-negative fit does not settle. Give a larger alpha.")
-    return np.maximum(values, 0), predicted(values)
+            self._tried = FewNodes(misfit, np.flatnonzero(guess))
+        self._active = guess[self._tried.nodes]
+
+    def solve(self, alpha: float, prior: Floats | None = None) -> Floats:
+        x = np.zeros(self._misfit.basis.size)
+        prior = x.copy() if prior is None else prior
+        stages = _stages(alpha)
+        z, values = self._tried.solve(
+            self._active, stages[0], self._misfit.data, prior[self._tried.nodes]
+        )
+        for stage in stages:
+            tolerance = _TOLERANCE if stage == stages[-1] else _ROUGH
+            z, values = self._settle(stage, prior, z, values, tolerance)
+        self._active = values > 0
+        x[self._tried.nodes] = np.maximum(values, 0)
+        return x
+
+    def _settle(
+        self, alpha: float, prior: Floats, z: Floats, values: Floats, tolerance: float
+    ) -> tuple[Floats, Floats]:
+        """Newton's steps, among more and more nodes. `values` is prior + Aᵀ z at those tried."""
+        batch, aim = _FIRST_BATCH, _ROUGH
+        while isinstance(self._tried, FewNodes):
+            z, values, error = self._newton(alpha, prior, z, values, aim)
+            asking = self._asking(alpha, prior, z)
+            if not len(asking) and error <= tolerance:
+                return z, values
+            aim = _ROUGH if len(asking) > _FIRST_BATCH / 3 else tolerance
+            if len(self._tried.nodes) + len(asking[:batch]) > self._limit:
+                self._tried = AllNodes(self._misfit)
+            else:
+                self._tried.add(asking[:batch])
+                batch *= 2
+            known = values if isinstance(self._tried, FewNodes) else values[:0]
+            values = prior[self._tried.nodes] + self._tried.adjoint(z)
+            values[: len(known)] = known
+        return self._newton(alpha, prior, z, values, tolerance)[:2]
+
+    def _asking(self, alpha: float, prior: Floats, z: Floats) -> Ints:
+        """The untried nodes that would be positive, the highest concentration first."""
+        values = prior + self._misfit.adjoint(z, exact=alpha < _SMALL_ALPHA)
+        values[self._tried.nodes] = 0
+        asking = np.flatnonzero(values > 0)
+        return asking[np.argsort(-values[asking] / self._misfit.basis.roots[asking])]
+
+    def _newton(
+        self, alpha: float, prior: Floats, z: Floats, values: Floats, tolerance: float
+    ) -> tuple[Floats, Floats, float]:
+        """The solution among the nodes tried, and an estimate of its relative error."""
+        data, prior = self._misfit.data, prior[self._tried.nodes]
+        for _ in range(_STEPS):
+            self._misfit.basis.check()
+            active = values > 0
+            next_z, next_values = self._tried.solve(active, alpha, data, prior)
+            # These are all that keep the new point from being the solution.
+            crossed = np.linalg.norm(next_values[active != (next_values > 0)])
+            size = np.linalg.norm(next_values[active])
+            if crossed <= tolerance * size:
+                return next_z, next_values, float(crossed / size) if crossed else 0.0
+            step, change = next_z - z, next_values - values
+            length = _line_minimum(values, change, (alpha * z - data) @ step, alpha * step @ step)
+            z, values = z + length * step, values + length * change
+        raise FluostreamError("The non-negative fit does not settle. Give a larger alpha.")
 
 
-def _congruent(inner: Floats, spectrum: Spectrum) -> Floats:
-    if spectrum.rotation is not None:
-        inner = spectrum.rotation.T @ inner @ spectrum.rotation
-    return spectrum.values[:, None] * inner * spectrum.values
+def likely_nodes(misfit: Misfit, alpha: float) -> Bools:
+    """A guess at the active nodes, from the linear image."""
+    x = misfit.linear(max(alpha, _SMALL_ALPHA))
+    if np.linalg.norm(x[x < 0]) < 0.1 * np.linalg.norm(x):
+        return x > 0
+    # What is no higher than the deepest undershoot is probably ringing.
+    image = x / misfit.basis.roots
+    return image > max(min(-image.min(), 0.3 * image.max()), 0)
 
 
-def _line_minimum(
-    values: Floats, change: Floats, weights: Floats, slope: float, curvature: float
-) -> float:
+def _stages(alpha: float) -> Floats:
+    """A small α is approached through larger ones."""
+    larger = max(math.ceil(math.log(_SMALL_ALPHA / alpha, _STAGE_RATIO)), 0)
+    return alpha * float(_STAGE_RATIO) ** np.arange(larger, -1, -1)
+
+
+def _line_minimum(values: Floats, change: Floats, slope: float, curvature: float) -> float:
     """The step in (0, 1] that is best for the dual objective, whose derivative only rises."""
     relevant = (values > 0) | (values + change > 0)
-    values, change, pull = values[relevant], change[relevant], (weights * change)[relevant]
+    values, change = values[relevant], change[relevant]
 
     def derivative(t: float) -> float:
-        return float(np.maximum(values + t * change, 0) @ pull + slope + t * curvature)
+        return float(np.maximum(values + t * change, 0) @ change + slope + t * curvature)
 
     low, high = 0.0, 1.0
     if derivative(high) > 0:
