@@ -1,8 +1,10 @@
 """The linear algebra of a fit in which only the active nodes may differ from zero.
 
 With A cut to their columns, the minimiser of ‖A x - d‖² + α ‖x - prior‖² is x = prior + Aᵀ z,
-where (A Aᵀ + α) z = d - A · prior.
+where (A Aᵀ + α) z = d - A · prior. Priors may come as a stack of rows.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
@@ -23,22 +25,25 @@ class FewNodes:
         self._rows = np.vstack([self._rows, self._misfit.columns(nodes)])
 
     def adjoint(self, z: Floats) -> Floats:
-        return self._rows @ z
+        return z @ self._rows.T
 
     def solve(
         self, active: Bools, alpha: float, data: Floats, prior: Floats
     ) -> tuple[Floats, Floats]:
         """z, and prior + Aᵀ z at all these nodes."""
         rows = self._rows[active]
-        unexplained = data - prior[active] @ rows
-        if len(rows) >= len(data):
-            z = solve_shifted(rows.T @ rows, alpha, unexplained)
+        unexplained = data - prior[..., active] @ rows
+        if len(rows) >= rows.shape[1]:
+            z = inverse_of(rows.T @ rows, alpha)(unexplained)
             return z, prior + self.adjoint(z)
-        departure = solve_shifted(rows @ rows.T, alpha, rows @ unexplained)
+        inverse = inverse_of(rows @ rows.T, alpha)
+        departure = inverse(unexplained @ rows.T)
         z = (unexplained - departure @ rows) / alpha
+        # A small α magnifies the rounding errors of z. This step takes out those that A sees.
+        correction = inverse(z @ rows.T - departure)
+        z -= correction @ rows
         change = self.adjoint(z)
-        # The same numbers, without the rounding errors that a small α magnifies.
-        change[active] = departure
+        change[..., active] = departure + alpha * correction
         return z, prior + change
 
 
@@ -51,7 +56,7 @@ class AllNodes:
         self._known: tuple[Bools, Floats] | None = None
 
     def adjoint(self, z: Floats) -> Floats:
-        return self._misfit.adjoint(z, exact=True)
+        return self._misfit.adjoint(z)
 
     def solve(
         self, active: Bools, alpha: float, data: Floats, prior: Floats
@@ -59,7 +64,7 @@ class AllNodes:
         """z, and prior + Aᵀ z at all nodes."""
         if prior.any():
             data = data - self._misfit.predict(active * prior)
-        z = solve_shifted(self._gram(active), alpha, data)
+        z = inverse_of(self._gram(active), alpha)(data)
         return z, prior + self.adjoint(z)
 
     def _gram(self, active: Bools) -> Floats:
@@ -74,10 +79,10 @@ class AllNodes:
         return gram
 
 
-def solve_shifted(gram: Floats, alpha: float, right: Floats) -> Floats:
-    """(gram + α)⁻¹ right, for a positive semidefinite matrix."""
+def inverse_of(gram: Floats, alpha: float) -> Callable[[Floats], Floats]:
+    """Applies (gram + α)⁻¹ along the last axis, for a positive semidefinite matrix."""
     if not len(gram):
-        return right
+        return lambda right: right
     shifted = gram.copy()
     shifted[np.diag_indices(len(gram))] += alpha
     try:
@@ -85,5 +90,5 @@ def solve_shifted(gram: Floats, alpha: float, right: Floats) -> Floats:
     except LinAlgError:
         # α is below the rounding errors of the matrix.
         squares, vectors = eigh(gram, check_finite=False)
-        return np.asarray(vectors / (np.abs(squares) + alpha) @ (vectors.T @ right))
-    return np.asarray(cho_solve(factor, right, check_finite=False))
+        return lambda right: right @ vectors / (np.abs(squares) + alpha) @ vectors.T
+    return lambda right: cho_solve(factor, right.T, check_finite=False).T

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 from reconstruction.core.errors import FluostreamError, suggestion
 
 RULES = ("auto", "discrepancy", "gcv")
 FILTERS = ("tikhonov", "tsvd")
+PRIORS = ("sparse", "tv", "regions")
+_STRENGTHS = 1e-15, 1e9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +17,8 @@ class Method:
     """`alpha` is a positive number or a rule. "tsvd" keeps the singular values with σ² ≥ α.
 
     `noise` is the standard deviation of one reading, if known; otherwise it is estimated.
+    `prior` is "sparse", "tv" or "regions"; the first two are non-negative. Its `strength` is
+    chosen from the data unless it is given.
     """
 
     alpha: float | str = "auto"
@@ -44,3 +49,28 @@ class Method:
             )
         if self.nonnegative and self.filter != "tikhonov":
             raise FluostreamError("A non-negative image needs the filter tikhonov.")
+        self._check_prior()
+
+    def _check_prior(self) -> None:
+        prior, strength = self.prior, self.strength
+        if prior is None:
+            if strength is not None:
+                raise FluostreamError(f"A strength needs a prior: {', '.join(PRIORS)}.")
+            return
+        if prior not in PRIORS:
+            raise FluostreamError(f"There is no prior '{prior}'. {suggestion(str(prior), PRIORS)}")
+        if self.filter != "tikhonov":
+            raise FluostreamError(f"The prior {prior} needs the filter tikhonov.")
+        if strength is None:
+            return
+        lowest, highest = _STRENGTHS
+        if not isinstance(strength, Real) or not lowest <= strength <= highest:
+            raise FluostreamError(
+                f"strength must be a positive number from {lowest:g} to {highest:g}, "
+                f"not {strength!r}. Leave it out to have it chosen."
+            )
+        if prior == "sparse" and strength >= 1:
+            raise FluostreamError(
+                f"The strength of sparse must be below 1, where the image vanishes, "
+                f"not {strength:g}. Try 0.01."
+            )

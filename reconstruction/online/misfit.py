@@ -5,10 +5,12 @@ Euclidean one. A and d are scaled to a norm of 1, so that no fit depends on any 
 """
 
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError
@@ -41,22 +43,47 @@ class Basis:
             raise Stopped("The fit was stopped before it was done.")
 
     def analyse(self, x: Floats) -> Floats:
-        """B x, to float32's precision."""
-        density = (self.roots * x).astype(np.float32)
-        return summed(lambda nodes: self._vectors[:, nodes] @ density[nodes], self._shares)
-
-    def synthesise(self, y: Floats, *, exact: bool = False) -> Floats:
-        """Bᵀ y. In float64 it takes three times as long."""
-        single = y.astype(np.float32)
+        """B x, for an image or for a stack of them as rows."""
+        nodes = np.flatnonzero(np.atleast_2d(x).any(axis=0))
+        if len(nodes) < self.size / 16:
+            return x[..., nodes] @ self.columns(nodes)
+        density = x * self.roots
 
         def share(nodes: slice) -> Floats:
-            part = self._vectors[:, nodes]
-            if not exact:
-                return single @ part
-            pieces = blocks(part.shape[1], max(_CACHED // self.rank, 128))
-            return np.concatenate([y @ part[:, piece].astype(float) for piece in pieces])
+            return np.sum([density[..., i] @ part.T for i, part in self._widened(nodes)], axis=0)
 
-        return np.asarray(self.roots * np.concatenate(list(in_parallel(share, self._shares))))
+        return summed(share, self._shares)
+
+    def synthesise(self, y: Floats, *, rough: bool = False) -> Floats:
+        """Bᵀ y along the last axis. `rough` is float32's precision, in a third of the time."""
+
+        def share(nodes: slice) -> Floats:
+            if rough:
+                return y.astype(np.float32) @ self._vectors[:, nodes]
+            return np.hstack([y @ part for _, part in self._widened(nodes)])
+
+        return np.asarray(self.roots * np.hstack(list(in_parallel(share, self._shares))))
+
+    def _widened(self, nodes: slice) -> Iterator[tuple[slice, Floats]]:
+        """These nodes' part of the basis in float64, in pieces that stay in the cache."""
+        self.check()
+        width = max(_CACHED // self.rank, 128)
+        for start in range(nodes.start, nodes.stop, width):
+            piece = slice(start, min(start + width, nodes.stop))
+            yield piece, self._vectors[:, piece].astype(float)
+
+    def sums(self, groups: Ints, x: Floats, count: int) -> Floats:
+        """B times the part of x in each of `count` groups of nodes, as rows."""
+        nodes = np.flatnonzero(x)
+
+        def share(part: slice) -> Floats:
+            chosen = nodes[part]
+            places = groups[chosen], np.arange(len(chosen))
+            return np.asarray(
+                csr_array((x[chosen], places), (count, len(chosen))) @ self.columns(chosen)
+            )
+
+        return np.zeros((count, self.rank)) + summed(share, blocks(len(nodes), 2048))
 
     def columns(self, nodes: Ints) -> Floats:
         """These columns of B, as rows."""
@@ -123,14 +150,15 @@ class Misfit:
         """A x."""
         return self.reduce(self.basis.analyse(x))
 
-    def adjoint(self, z: Floats, *, exact: bool = False) -> Floats:
-        """Aᵀ z."""
-        return self.basis.synthesise(self.spectrum.rotated(self.values * z), exact=exact)
+    def adjoint(self, z: Floats, *, rough: bool = False) -> Floats:
+        """Aᵀ z, along the last axis."""
+        return self.basis.synthesise(self.spectrum.rotated((self.values * z).T).T, rough=rough)
 
     def columns(self, nodes: Ints) -> Floats:
         """These columns of A, as rows."""
         return self.reduce(self.basis.columns(nodes))
 
-    def linear(self, alpha: float) -> Floats:
-        """The minimiser of the misfit plus α ‖x‖²."""
-        return self.adjoint(self.data / (self.values**2 + alpha))
+    @cached_property
+    def largest_pull(self) -> float:
+        """The steepest fall of half the misfit at x = 0, for each unit of Σ weights · c."""
+        return max(float((self.adjoint(self.data) / self.basis.roots).max()), 0.0)

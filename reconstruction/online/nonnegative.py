@@ -51,6 +51,14 @@ class NonnegativeFit:
         x[self._tried.nodes] = np.maximum(values, 0)
         return x
 
+    def response(self, alpha: float, changes: Floats) -> Floats:
+        """How the last solution moves with each row of `changes` to its prior."""
+        nodes, no_data = self._tried.nodes, np.zeros_like(self._misfit.data)
+        _, values = self._tried.solve(self._active, alpha, no_data, changes[:, nodes])
+        moves = np.zeros_like(changes)
+        moves[:, nodes] = values * self._active
+        return moves
+
     def _settle(
         self, alpha: float, prior: Floats, z: Floats, values: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
@@ -74,7 +82,7 @@ class NonnegativeFit:
 
     def _asking(self, alpha: float, prior: Floats, z: Floats) -> Ints:
         """The untried nodes that would be positive, the highest concentration first."""
-        values = prior + self._misfit.adjoint(z, exact=alpha < _SMALL_ALPHA)
+        values = prior + self._misfit.adjoint(z, rough=alpha >= _SMALL_ALPHA)
         values[self._tried.nodes] = 0
         asking = np.flatnonzero(values > 0)
         return asking[np.argsort(-values[asking] / self._misfit.basis.roots[asking])]
@@ -101,7 +109,7 @@ class NonnegativeFit:
 
 def likely_nodes(misfit: Misfit, alpha: float) -> Bools:
     """A guess at the active nodes, from the linear image."""
-    x = misfit.linear(max(alpha, _SMALL_ALPHA))
+    x = misfit.adjoint(misfit.data / (misfit.values**2 + max(alpha, _SMALL_ALPHA)), rough=True)
     if np.linalg.norm(x[x < 0]) < 0.1 * np.linalg.norm(x):
         return x > 0
     # What is no higher than the deepest undershoot is probably ringing.

@@ -1,6 +1,8 @@
 """From the linear image to the one that the method asks for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,12 +10,19 @@ from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.threads import serial_blas
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit
+from reconstruction.online.graph import Graph, support_graph
 from reconstruction.online.method import Method
 from reconstruction.online.misfit import Basis, Misfit, Stopped
 from reconstruction.online.nonnegative import NonnegativeFit, likely_nodes
+from reconstruction.online.regions import RegionFit, anatomy_of
+from reconstruction.online.sparse import fit_sparse
 from reconstruction.online.spectrum import Spectrum
+from reconstruction.online.variation import fit_variation
 
 __all__ = ["Refined", "Refiner", "Stopped"]
+
+# Of the largest σ². A smaller α is lost in rounding, and the float32 basis is far coarser.
+_LEAST_ALPHA = 1e-14
 
 
 @dataclass(frozen=True)
@@ -26,10 +35,14 @@ class Refined:
 
 
 class Refiner:
-    """Applies a method's constraint or prior. One thread at a time may use it."""
+    """Applies a method's constraint or prior. One thread at a time may use it.
+
+    The nodes that were active in one scan are tried first in the next, which only saves time.
+    """
 
     def __init__(self, model: Model, method: Method) -> None:
-        self._method, self._basis = method, Basis(model)
+        self._model, self._method, self._basis = model, method, Basis(model)
+        self._anatomy = anatomy_of(model, self._basis) if method.prior == "regions" else None
         self._last_active: Bools | None = None
 
     def stop(self) -> None:
@@ -38,15 +51,48 @@ class Refiner:
 
     def __call__(self, spectrum: Spectrum, linear: Fit) -> Refined:
         self._basis.check()
-        fit = replace(linear, nonnegative=True)
+        method = self._method
+        fit = replace(
+            linear,
+            alpha=max(linear.alpha, _LEAST_ALPHA * float(spectrum.values.max()) ** 2),
+            nonnegative=method.nonnegative or method.prior in ("sparse", "tv"),
+            prior=method.prior or "",
+            strength=float(method.strength or 0),
+        )
         if not spectrum.data.any():
             return Refined(np.zeros(self._basis.size), spectrum.data, fit)
         misfit = Misfit(self._basis, spectrum)
-        alpha = misfit.scaled(linear.alpha)
         with serial_blas():
-            guess = self._last_active
-            x = NonnegativeFit(
-                misfit, likely_nodes(misfit, alpha) if guess is None else guess
-            ).solve(alpha)
+            x, strength = self._minimise(misfit, misfit.scaled(fit.alpha), fit.noise)
+            predicted = misfit.data_norm * misfit.predict(x)
+        return Refined(misfit.concentration(x), predicted, replace(fit, strength=float(strength)))
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return support_graph(self._model)
+
+    def _minimise(self, misfit: Misfit, alpha: float, noise: float) -> tuple[Floats, float]:
+        method = self._method
+        if self._anatomy is not None:
+            return self._with_regions(RegionFit(misfit, self._anatomy, alpha), noise)
+        fit = self._start(misfit, lambda: likely_nodes(misfit, alpha))
+        if method.prior == "sparse":
+            x, strength = fit_sparse(misfit, self._graph, alpha, method.strength, fit)
+        else:
+            x, strength = fit.solve(alpha), 0.0
+        self._last_active = x > 0
+        if method.prior == "tv":
+            return fit_variation(misfit, self._graph, alpha, method.strength, x)
+        return x, strength
+
+    def _with_regions(self, regions: RegionFit, noise: float) -> tuple[Floats, float]:
+        strength = self._method.strength or regions.automatic_strength(noise, self._method.noise)
+        x = regions.linear(strength)
+        if self._method.nonnegative:
+            x = regions.nonnegative(strength, self._start(regions.misfit, lambda: x > 0))
             self._last_active = x > 0
-            return Refined(misfit.concentration(x), misfit.data_norm * misfit.predict(x), fit)
+        return x, strength
+
+    def _start(self, misfit: Misfit, guess: Callable[[], Bools]) -> NonnegativeFit:
+        last = self._last_active
+        return NonnegativeFit(misfit, last if last is not None and last.any() else guess())
