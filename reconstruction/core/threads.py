@@ -97,6 +97,20 @@ def serial_blas() -> Iterator[None]:
         _process.release(holder)
 
 
+@contextmanager
+def limited_cores(count: int) -> Iterator[None]:
+    """Keep the whole process to that many cores. One caller at a time may do so."""
+    usual = _process.workers
+    limited = ThreadPoolExecutor(max(min(count, WORKERS), 1), "blocks", _work_alone)
+    _process.workers = limited
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _process.workers = usual
+        limited.shutdown(wait=False)
+
+
 def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
     """`map` on all cores, in order. Inside `work` it is a plain `map`.
 

@@ -9,13 +9,14 @@ from scipy.sparse import csr_array
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
-from reconstruction.core.threads import WORKERS, for_each, in_parallel
+from reconstruction.core.threads import WORKERS, for_each, in_parallel, serial_blas
 from reconstruction.forward.dissection import Dissection
 from reconstruction.forward.multifrontal import Factor
 from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 
 
+@serial_blas()
 def factorise(problem: Problem, memory: Memory, progress: Progress = silent) -> list[Factor]:
     """The factors of the excitation and the emission system."""
     progress("Assembling", None)
@@ -72,6 +73,27 @@ class OptodeFields:
             widest = max(widest, 64)
         rounds = -(-columns // (widest * WORKERS))
         return blocks(columns, max(-(-columns // (max(rounds, 1) * WORKERS)), 8))
+
+
+class LitFields(OptodeFields):
+    """The fields of the optodes that have a load; pixels beside the body, for one, have none."""
+
+    def __init__(self, factor: Factor, optodes: Optodes, nodes: Ints) -> None:
+        super().__init__(factor, optodes, nodes)
+        self._lit = abs(self._loads).sum(axis=0) > 0
+        self._loads = csr_array(self._loads[:, self._lit])
+        self.count = int(self._lit.sum())
+
+    @property
+    def break_even(self) -> float:
+        """The number of optodes whose stored fields mix as quickly as a solve does."""
+        return 3 * self._factor.entries / len(self._nodes)
+
+    def among_all(self, mixtures: Floats) -> Floats:
+        """The same mixtures, with a row of zeros for each optode that was left out."""
+        padded = np.zeros((len(self._lit), mixtures.shape[1]))
+        padded[self._lit] = mixtures
+        return padded
 
 
 class OrthonormalBasis:

@@ -7,12 +7,13 @@ one of the two sweeps of each solve also skips most of the mesh.
 
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.core.threads import in_parallel
 from reconstruction.forward.dissection import Batch, Dissection, Level
 
 _ROWS = 4096
@@ -59,8 +60,9 @@ class Factor:
                 dense, level, matrix[dissection.order[level.starts[0] : level.starts[-1]]]
             )
             dense_above = np.zeros(above.size if above else 0)
-            for batch in level.batches:
-                update = self._eliminate(dense, batch)
+            eliminated = in_parallel(partial(self._eliminate, dense), level.batches)
+            for batch, (step, update) in zip(level.batches, eliminated, strict=True):
+                self._steps.append((batch, step))
                 if above:
                     parents = level.parents[batch.fronts, None]
                     at = above.positions(parents, batch.nodes[:, batch.own :])
@@ -82,6 +84,10 @@ class Factor:
         """The memory that a solve needs for each right-hand side."""
         return int(self._count * self.dtype.itemsize)
 
+    @property
+    def entries(self) -> int:
+        return sum(step.size for _, step in self._steps)
+
     def in_single_precision(self) -> "Factor":
         """A rounded copy, which solves twice as fast.
 
@@ -100,7 +106,8 @@ class Factor:
         start = level.offsets[front] + (row - level.starts[front]) * level.widths[front]
         dense[start + level.positions(front, column)] += entries.data[ahead]
 
-    def _eliminate(self, dense: Floats, batch: Batch) -> Floats:
+    def _eliminate(self, dense: Floats, batch: Batch) -> tuple[Floats, Floats]:
+        """What the batch keeps, and what it hands to the parents."""
         (count, width), own = batch.nodes.shape, batch.own
         fronts = dense[batch.offset : batch.offset + count * width**2].reshape(count, width, width)
         front, padding = np.nonzero(batch.nodes[:, :own] == self._count)
@@ -109,10 +116,9 @@ class Factor:
         step[:, :, :own] = np.linalg.inv(fronts[:, :own, :own])
         coupling = fronts[:, :own, own:]
         np.matmul(-step[:, :, :own], coupling, out=step[:, :, own:])
-        self._steps.append((batch, step))
         update: Floats = coupling.mT @ step[:, :, own:]
         update += fronts[:, own:, own:]
-        return update
+        return step, update
 
     def reach(self, nodes: Ints) -> Reach:
         """The fronts that carry loads from `nodes`, which also suffice to solve for them."""

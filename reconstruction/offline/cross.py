@@ -17,9 +17,9 @@ class Cross:
         self._modes, self._width, self._memory, self._progress = modes, width, memory, progress
 
         def entry_energies(rows: slice) -> Floats:
-            return (modes.v[rows] ** 2).T @ (modes.weights[rows, None] * modes.u[rows] ** 2)
+            return (modes.v[rows] ** 2).T @ (modes.energies[rows, None] * modes.u[rows] ** 2)
 
-        energies = summed(entry_energies, blocks(len(modes.weights), 4096))
+        energies = summed(entry_energies, blocks(len(modes.energies), 4096))
         self._products = np.outer(*(np.arange(1, count + 1) for count in energies.shape))
         by_product = np.bincount(self._products.ravel(), energies.ravel())
         self._beyond = np.append(np.cumsum(by_product[::-1])[::-1][1:], 0.0)

@@ -1,121 +1,133 @@
 """Select the data that a few landmark nodes would produce.
 
-Randomly pivoted Cholesky on T_KK* T_KK, whose entries are (u(x)·u(y)) (v(x)·v(y)), picks the
-nodes. It works on a sample of the nodes; a pass over all of them then measures what is lost.
+Randomly pivoted Cholesky picks the nodes. On a large mesh it works on a sample of the nodes;
+a pass over all of them then measures what is lost.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf, dtrtri
+from scipy.linalg.lapack import dtrtri
 
-from reconstruction.core.arrays import Floats, Ints, blocks, squared_rows
+from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.memory import Memory
+from reconstruction.core.products import add_gram
 from reconstruction.core.progress import Progress
-from reconstruction.core.threads import for_each, serial_blas
-from reconstruction.offline.modes import LOOSER, Modes
-from reconstruction.offline.selection import Selection, Terms, node_energies, survey
+from reconstruction.offline.modes import Modes
+from reconstruction.offline.pivoting import Pivoting
+from reconstruction.offline.selection import Selection, Terms, survey
+from reconstruction.offline.sketch import LOOSER
 
 _SAMPLE = 20_000
-_NOISE = 16 * np.finfo(float).eps  # below this share, what is left of a node is round-off
 
 
 class Landmarks:
-    """A set of landmarks that grows with each call of `select`."""
+    """A set of landmarks that grows with each call of `select`.
+
+    With `by_norm` it stops on an estimate of the norm of what is lost, and not on its trace.
+    """
 
     def __init__(
-        self, modes: Modes, rng: np.random.Generator, memory: Memory, progress: Progress
+        self,
+        modes: Modes,
+        rng: np.random.Generator,
+        memory: Memory,
+        progress: Progress,
+        *,
+        by_norm: bool = False,
     ) -> None:
         self._modes, self._rng, self._memory, self._progress = modes, rng, memory, progress
-        self._energies = node_energies(modes)
+        self._by_norm = by_norm
         self._nodes: Ints = np.empty(0, int)
         self._triangle: Floats = np.empty((0, 0))  # the Cholesky factor of their kernel
-        # Nodes where the weak modes are strong are the last to be explained.
-        self._importance = _leverage(modes.u, modes.weights) + _leverage(modes.v, modes.weights)
+        self._lost: Floats | None = None  # at each node, as last surveyed
 
     def select(self, allowed: float) -> Selection:
-        """Add landmarks until the trace lost is at most `allowed`, or only round-off is left."""
-        count = len(self._energies)
+        """Add landmarks until at most `allowed` is lost, or only round-off is left."""
+        energies = self._modes.energies
+        count = len(energies)
         while True:
             before = len(self._nodes)
-            if count <= 1.5 * (size := max(_SAMPLE, 10 * before)):
-                factor, left = self._extend(np.arange(count), np.ones(count), allowed, count)
-                factor *= np.sqrt(self._modes.weights)
-                return Selection(self._terms(), factor @ factor.T, float(left.sum()))
-            chance = np.minimum(
-                size * (self._importance / self._importance.sum() + 1 / count) / 2, 1
-            )
-            pool = np.flatnonzero(self._rng.random(count) < chance)
+            size = max(_SAMPLE, 10 * before)
+            if count <= 1.5 * size:
+                pivoting = self._extend(slice(None), np.ones(count), allowed, count)
+                dropped = float(pivoting.lost.sum())
+                # Unlike the differences that made it, the factor survives rounding: its rows
+                # shrink as the singular values do. Only a bound by the trace needs every digit.
+                factor = pivoting.factor.astype(np.float32 if self._by_norm else float, copy=False)
+                del pivoting
+                return Selection(self._terms(), _gram(factor, energies), dropped, factor)
+            pool, worth = self._sample(size)
             # The landmarks fit their sample better than the other nodes, so aim lower.
-            left = self._extend(pool, 1 / chance[pool], 0.6 * allowed, len(pool) // 4)[1]
-            if len(self._nodes) >= len(pool) // 4:
+            self._extend(pool, worth, 0.6 * allowed, len(pool) // 4)
+            if len(self._nodes) >= len(pool) // 4 > before:
                 continue
             terms = self._terms()
             gram, kept = survey(self._modes, terms, self._progress)
-            self._importance = np.maximum(self._energies - kept, 0)
-            if self._importance.sum() <= allowed or len(self._nodes) == before:
-                return Selection(terms, gram, float(self._importance.sum()))
+            self._lost = np.maximum(energies - kept, 0)
+            dropped = float(self._lost.sum())
+            if dropped <= allowed or self._by_norm or len(self._nodes) == before:
+                return Selection(terms, gram, dropped)
+
+    def _sample(self, size: int) -> tuple[Ints, Floats]:
+        """About that many nodes, and how many each stands for."""
+        modes, importance = self._modes, self._lost
+        if importance is None:
+            # Nodes where the weak modes are strong are the last to be explained.
+            importance = _leverage(modes.u, modes.energies) + _leverage(modes.v, modes.energies)
+        shares = (importance / importance.sum() + 1 / len(importance)) / 2
+        chance = np.minimum(size * shares, 1)
+        pool = np.flatnonzero(self._rng.random(len(chance)) < chance)
+        return pool, 1 / chance[pool]
 
     def _terms(self) -> Terms:
         whitening = dtrtri(self._triangle, lower=1)[0] if len(self._nodes) else None
         return Terms(self._modes.v[self._nodes], self._modes.u[self._nodes], whitening)
 
-    @serial_blas()
-    def _extend(self, pool: Ints, worth: Floats, goal: float, most: int) -> tuple[Floats, Floats]:
-        """Pivot among `pool`, each node of which stands for `worth` nodes.
-
-        Returns the factor (landmarks, pool) and the energy left at each node of the pool.
-        """
-        modes, energies = self._modes, self._energies[pool]
-        u, v, weights = modes.u[pool], modes.v[pool], modes.weights[pool]
-        known = len(self._nodes)
+    def _extend(self, pool: Ints | slice, worth: Floats, goal: float, most: int) -> Pivoting:
+        """Pivot among `pool`, each node of which stands for `worth` nodes."""
+        modes = self._modes
         factor = self._terms().coordinates(modes, pool).T.copy()
-        left = np.maximum(energies - weights * squared_rows(factor.T), 0)
-        pivots: Ints = np.empty(0, int)
-        start = left @ worth
-        while (trace := left @ worth) > goal or not len(factor):
-            self._progress("Choosing landmarks", np.log(start / trace) / np.log(start / goal))
-            odds = np.where(left > _NOISE * energies, left * worth, 0)
-            tries = min(int(np.clip(len(factor) // 4, 32, 384)), int(np.count_nonzero(odds)))
-            if not tries or len(factor) >= most:
+        pivoting = Pivoting(modes.u[pool], modes.v[pool], modes.energies[pool], worth, factor)
+        start = pivoting.lost.sum()
+        while (size := len(pivoting.factor)) < most:
+            tries = int(np.clip(size // 4, 128 if self._by_norm else 32, 384))
+            candidates = pivoting.draw(tries, self._rng)
+            if candidates is None:
                 break
-            chosen = self._rng.choice(len(pool), tries, replace=False, p=odds / odds.sum())
-            earlier, root = factor[:, chosen], np.sqrt(weights[chosen])
-            block = (u[chosen] @ u[chosen].T) * (v[chosen] @ v[chosen].T) - earlier.T @ earlier
-            block *= np.outer(root, root)
-            # Candidates that the others nearly explain would make the factor ill-conditioned.
-            corner, order, rank, _ = dpstrf(block, tol=0.2 * np.median(left[chosen]), lower=1)
-            if not rank:
-                left[chosen] = _NOISE * energies[chosen]
-                continue
-            order = order[:rank] - 1
-            solver = np.linalg.inv(np.tril(corner[:rank, :rank])) * root[order]
-            chosen, earlier = chosen[order], np.ascontiguousarray(earlier[:, order].T)
-            size = len(factor) + rank
-            self._memory.require(
-                8 * (rank * len(pool) + 4 * size**2), f"going beyond {size} landmarks", LOOSER
-            )
-            factor.resize((size, len(pool)), refcheck=False)
+            each = pivoting.lost
+            lost = each.sum()
+            if self._by_norm:
+                lost = lost * candidates.concentration() + (each / worth).max()
+            if lost <= goal and size:
+                break
+            if lost > goal and start > lost:
+                self._progress("Choosing landmarks", np.log(start / lost) / np.log(start / goal))
+            room = 8 * (tries * len(worth) + 4 * (size + tries) ** 2)
+            self._memory.require(room, f"going beyond {size} landmarks", LOOSER)
+            # A full round lowers the norm about e-fold, so the last one can be short.
+            needed = np.log(max(lost / goal, 1.2)) if self._by_norm else 1
+            pivoting.take(candidates, int(needed * tries))
+        self._adopt(np.arange(len(modes.energies))[pool][pivoting.pivots], pivoting)
+        return pivoting
 
-            def eliminate(
-                part: slice,
-                chosen: Ints = chosen,
-                earlier: Floats = earlier,
-                solver: Floats = solver,
-            ) -> None:
-                rows = (u[chosen] @ u[part].T) * (v[chosen] @ v[part].T)
-                rows = solver @ (rows - earlier @ factor[: -len(chosen), part])
-                factor[-len(chosen) :, part] = rows
-                left[part] = np.maximum(left[part] - weights[part] * squared_rows(rows.T), 0)
-
-            for_each(eliminate, blocks(len(pool), 1024))
-            pivots = np.concatenate([pivots, chosen])
-        triangle = np.zeros((len(factor), len(factor)))
+    def _adopt(self, nodes: Ints, pivoting: Pivoting) -> None:
+        known, size = len(self._nodes), len(pivoting.factor)
+        triangle = np.zeros((size, size))
         triangle[:known, :known] = self._triangle
-        triangle[known:] = np.tril(factor[:, pivots].T, known)
-        self._nodes, self._triangle = np.concatenate([self._nodes, pool[pivots]]), triangle
-        return factor, left
+        triangle[known:] = np.tril(pivoting.factor[:, pivoting.pivots].T, known)
+        self._nodes = np.concatenate([self._nodes, nodes])
+        self._triangle = triangle
 
 
-def _leverage(fields: Floats, weights: Floats) -> Floats:
-    energies = np.einsum("x,xk,xk->k", weights, fields, fields)
-    inverse = 1 / np.maximum(energies, 1e-30 * energies.max())
-    return np.asarray(weights * np.einsum("xk,xk,k->x", fields, fields, inverse))
+def _gram(factor: Floats, energies: Floats) -> Floats:
+    trace = energies.sum()
+    roots = np.sqrt(energies / trace).astype(factor.dtype)
+    gram = np.zeros((len(factor),) * 2)
+    for nodes in blocks(len(roots), 8192):
+        add_gram(gram, (factor[:, nodes] * roots[nodes]).T)
+    return np.asarray(trace * gram)
+
+
+def _leverage(fields: Floats, energies: Floats) -> Floats:
+    by_mode = np.einsum("x,xk,xk->k", energies, fields, fields)
+    inverse = 1 / np.maximum(by_mode, 1e-30 * by_mode.max())
+    return np.asarray(energies * np.einsum("xk,xk,k->x", fields, fields, inverse))

@@ -5,151 +5,49 @@ dropping a part Ũ of the source fields costs at most ‖diag(√ω |v|) Ũ‖, 
 detectors. Gaussian probes of the dropped part bound that norm and steer the search for more modes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from reconstruction.core.arrays import Floats, blocks, squared_rows
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress
-from reconstruction.core.threads import for_each, summed
+from reconstruction.core.threads import in_parallel, summed
+from reconstruction.offline.goal import Goal
+from reconstruction.offline.sketch import RISK, ROWS, Sketch
 
-LOOSER = "Raise the tolerance, widen [support] margin or use a coarser mesh."
-_PROBES = 32
-_RISK = 1e-12  # the chance that one probabilistic bound fails
-_ROWS = 4096
-
-
-class Fields(Protocol):
-    """The map U from orthonormal mixtures of `count` optodes to their light at the nodes."""
-
-    count: int
-
-    def apply(self, mixtures: Floats) -> Floats:
-        """U mixtures."""
-
-    def adjoint(self, densities: Floats, scale: Floats) -> Floats:
-        """Uᵀ diag(scale) densities."""
+MODES_STEP = "Finding source and detector modes"
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Orthonormal `sources` (optodes, K) and `detectors`, with their fields `u` and `v` (nodes, K).
+    """Orthonormal `sources` (optodes, K) and `detectors`, and the operator T_KK between them.
 
-    ‖T - T_KK‖² ≤ `squared_error`, unless an event of probability `risk` occurred. The norm of c
-    is Σ w·penalty·c², and `weights` is ω = w / penalty.
+    Its column at node x is √energies[x] · v[x] ⊗ u[x], where `u` and `v` (nodes, K) are the
+    modes' fields with rows of unit length. The norm of c is Σ mass·penalty·c².
+    ‖T - T_KK‖² ≤ `squared_error`, unless an event of probability `risk` occurred.
     """
 
     sources: Floats
     detectors: Floats
     u: Floats
     v: Floats
-    weights: Floats
+    energies: Floats
+    mass: Floats
     penalty: Floats
     squared_error: float
     risk: float
-
-
-class Sketch:
-    """A growing orthonormal set of optode mixtures, and their fields."""
-
-    def __init__(
-        self, fields: Fields, nodes: int, rng: np.random.Generator, memory: Memory
-    ) -> None:
-        self._fields, self._rng, self._memory = fields, rng, memory
-        self.mixtures: Floats = np.empty((fields.count, 0))
-        self.panels: list[Floats] = []
-        self.captured: Floats = np.zeros(nodes)  # |u(x)|² within the sketch
-        self.missed: Floats = np.zeros(nodes)  # a bound on the rest of |u(x)|²
-        self._probes: Floats = np.empty((nodes, 0))
-        self._probe()
-
-    @property
-    def size(self) -> int:
-        return int(self.mixtures.shape[1])
-
-    @property
-    def complete(self) -> bool:
-        return self.size == self._fields.count
-
-    def grow(self, scale: Floats) -> None:
-        """Add the mixtures that carry most of what the probes found, in the norm `scale`."""
-        directions = self._fields.adjoint(self._probes, scale)
-        self._probes = self._probes[:, :0].copy()
-        self._append(directions)
-        self._probe()
-
-    def squared_residual(self, scale: Floats) -> float:
-        """A bound on ‖diag(√scale) Ũ‖²: the probes see at least σ₁² χ² of it."""
-        if self.complete:
-            return 0.0
-        largest = np.linalg.eigvalsh(_gram([self._probes], scale))[-1]
-        return float(largest / _chi_squared_floor(self._probes.shape[1], _RISK))
-
-    def finish(self) -> None:
-        """Let go of the solver and the probes, which take as much memory as the fields."""
-        del self._fields, self._probes
-
-    def truncated(self, scale: Floats, allowed: float) -> tuple[Floats, Floats, float]:
-        """The leading modes, their fields, and the squared norm dropped, at most `allowed`."""
-        values, vectors = np.linalg.eigh(_gram(self.panels, scale))
-        dropped = min(int(np.searchsorted(values, allowed)), self.size - 1)
-        rotation = np.ascontiguousarray(vectors[:, dropped:][:, ::-1])
-        # A definite sign makes builds on different hosts agree where the values are distinct.
-        reference = np.sqrt(np.arange(1, len(self.mixtures) + 1))
-        rotation[:, reference @ self.mixtures @ rotation < 0] *= -1
-        self._memory.require(8 * len(scale) * rotation.shape[1], "rotating the modes", LOOSER)
-        fields = np.empty((len(scale), rotation.shape[1]))
-
-        def rotate(rows: slice) -> None:
-            np.matmul(np.hstack([panel[rows] for panel in self.panels]), rotation, out=fields[rows])
-
-        for_each(rotate, blocks(len(scale), _ROWS))
-        self.panels.clear()
-        return self.mixtures @ rotation, fields, max(values[dropped - 1], 0) if dropped else 0.0
-
-    def _append(self, directions: Floats) -> None:
-        for _ in range(2):
-            directions = np.linalg.qr(self._outside(self._outside(directions)))[0]
-        self.mixtures = np.hstack([self.mixtures, directions])
-        self.panels.append(self._solve(directions))
-        self.captured += squared_rows(self.panels[-1])
-
-    def _probe(self) -> None:
-        count, nodes = self._fields.count, len(self.captured)
-        probes = max(_PROBES, self.size // 4)
-        # A round costs three solves a probe, so the last few mixtures are cheaper taken whole.
-        if count - self.size <= 4 * probes:
-            self._append(self._rng.standard_normal((count, count - self.size)))
-            self.missed[:] = 0
-            return
-        self._probes = self._solve(self._outside(self._rng.standard_normal((count, probes))))
-        self.missed = squared_rows(self._probes) / _chi_squared_floor(probes, _RISK / nodes)
-
-    def _outside(self, mixtures: Floats) -> Floats:
-        return mixtures - self.mixtures @ (self.mixtures.T @ mixtures)
-
-    def _solve(self, mixtures: Floats) -> Floats:
-        size = 16 * len(self.captured) * mixtures.shape[1]
-        self._memory.require(size, f"going beyond {self.size} modes", LOOSER)
-        return self._fields.apply(mixtures)
 
 
 def find_modes(
     sketches: tuple[Sketch, Sketch],
     mass: Floats,
     sensitivity: bool,
-    allowance: Callable[[float], float],
+    goal: Goal,
+    share: float,
     progress: Progress,
 ) -> Modes:
-    """Grow the source and the detector sketch until T_KK is close enough to T.
-
-    `allowance` maps a lower bound on ‖T‖ to the squared error that the modes may have.
-    """
+    """Grow the source and the detector sketch until each loses at most `share` of δ²."""
     u, v = sketches
     sides = ((u, v), (v, u))
     for sketch in sketches:
@@ -158,59 +56,72 @@ def find_modes(
     rounds, start = 0, None
     while True:
         rounds += 1
-        strength = np.sqrt(u.captured * v.captured)
-        if not strength.any():
-            raise FluostreamError(
-                "No light from the sources reaches both the support and the detectors. "
-                "Check that the mesh is in one piece, and the units of the optics."
-            )
-        penalty = strength / strength.max() + 0.01 if sensitivity else np.ones(len(mass))
+        penalty = node_penalty(u.captured, v.captured, sensitivity)
         weights = mass / penalty
         if sensitivity or start is None:
-            allowed = allowance(_norm_from_below(u.panels[0], v.panels[0], weights)) / 2
+            strongest = [sketch.strongest(weights * other.captured) for sketch, other in sides]
+            norm = norm_from_below(strongest[0], strongest[1], weights)
+            allowed = share * goal.for_norm(norm) ** 2
         errors = [a.squared_residual(weights * (b.captured + b.missed)) for a, b in sides]
         excess = max(max(errors) / (0.5 * allowed), 1.0)
         start = start or excess
-        step = "Finding source and detector modes"
-        progress(step, max(1 - np.log(excess) / np.log(start + 1e-9), 0.0))
+        progress(MODES_STEP, max(1 - np.log(excess) / np.log(start + 1e-9), 0.0))
         if excess == 1:
             break
         for (sketch, other), error in zip(sides, errors, strict=True):
             if error > 0.5 * allowed:
                 sketch.grow(weights * other.captured)
-    risk = 2 * _RISK * rounds * sum(not sketch.complete for sketch in sketches)
+    risk = 2 * RISK * rounds * sum(not sketch.complete for sketch in sketches)
     for sketch in sketches:
         sketch.finish()
     sources, source_fields, lost_u = u.truncated(weights * v.captured, allowed - errors[0])
     detectors, detector_fields, lost_v = v.truncated(weights * u.captured, allowed - errors[1])
-    error = float(sum(errors) + lost_u + lost_v)
-    return Modes(sources, detectors, source_fields, detector_fields, weights, penalty, error, risk)
+    energies = weights * _normalise_rows(source_fields) * _normalise_rows(detector_fields)
+    return Modes(
+        sources=sources,
+        detectors=detectors,
+        u=source_fields,
+        v=detector_fields,
+        energies=energies,
+        mass=mass,
+        penalty=penalty,
+        squared_error=float(sum(errors) + lost_u + lost_v),
+        risk=risk,
+    )
 
 
-def _norm_from_below(u: Floats, v: Floats, weights: Floats) -> float:
+def node_penalty(u_squared: Floats, v_squared: Floats, sensitivity: bool) -> Floats:
+    """Each node's weight in the norm of c, from |u(x)|² and |v(x)|²."""
+    strength = np.sqrt(u_squared * v_squared)
+    if not strength.any():
+        raise FluostreamError(
+            "No light from the sources reaches both the support and the detectors. "
+            "Check that the mesh is in one piece, and the units of the optics."
+        )
+    return strength / strength.max() + 0.01 if sensitivity else np.ones(len(strength))
+
+
+def norm_from_below(u: Floats, v: Floats, weights: Floats) -> float:
     """A few power iterations on the operator of these fields alone."""
-    pieces = blocks(len(weights), _ROWS)
+    pieces = blocks(len(weights), ROWS)
     data = summed(lambda rows: v[rows].T @ (weights[rows, None] * u[rows]), pieces)
 
     def forth_and_back(rows: slice) -> Floats:
         image = weights[rows] * np.vecdot(v[rows] @ data, u[rows])
         return np.asarray(v[rows].T @ (image[:, None] * u[rows]))
 
-    for _ in range(3):
+    for _ in range(4):
         data = data / np.linalg.norm(data)
         data = summed(forth_and_back, pieces)
     return float(np.sqrt(np.linalg.norm(data)))
 
 
-def _gram(panels: list[Floats], scale: Floats) -> Floats:
-    def part(rows: slice) -> Floats:
-        scaled = np.hstack([panel[rows] for panel in panels])
-        scaled *= np.sqrt(scale[rows, None])
-        return np.asarray(scaled.T @ scaled)
+def _normalise_rows(fields: Floats) -> Floats:
+    """Scale the rows to unit length in place. Returns their squared lengths."""
 
-    return summed(part, blocks(len(scale), _ROWS))
+    def normalise(rows: slice) -> Floats:
+        squares = squared_rows(fields[rows].astype(float, copy=False))
+        fields[rows] /= np.sqrt(np.where(squares > 0, squares, 1))[:, None]
+        return squares
 
-
-def _chi_squared_floor(degrees: int, risk: float) -> float:
-    """The value that a χ² variable falls below with probability `risk`."""
-    return float(2 * gammaincinv(degrees / 2, risk))
+    return np.concatenate(list(in_parallel(normalise, blocks(len(fields), 1024))))

@@ -1,5 +1,6 @@
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -7,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from reconstruction import Solver, build_model
-from reconstruction.core.threads import in_parallel, serial_blas
+from reconstruction.core.threads import in_parallel, limited_cores, serial_blas
 from tests.cases import FIBRES, config
 from tests.dense import distance
 
@@ -83,6 +84,17 @@ def test_blas_gets_its_threads_back_when_the_last_of_two_overlapping_users_leave
             other.submit(first.__exit__, None, None, None).result()
             assert blas_threads() == {1}
         assert blas_threads() == {2}
+
+
+def test_one_core_is_one_worker_and_one_blas_thread(two_threads):
+    def worker(_):
+        time.sleep(0.002)
+        return threading.get_ident()
+
+    with limited_cores(1):
+        assert len(set(in_parallel(worker, range(20)))) == 1
+        assert blas_threads() == {1}
+    assert list(in_parallel(abs, [-1, -2])) == [1, 2]
 
 
 def test_work_in_parallel_may_itself_ask_for_workers():
