@@ -6,7 +6,7 @@ from benchmarks.problems import disc
 from reconstruction import FluostreamError, build_model, verify_model
 from reconstruction.offline import landmarks
 from tests.cases import BOX, DISC, FIBRES, config
-from tests.dense import Dense
+from tests.reconstruction.offline.oracle import check, measured
 
 CYLINDER = {
     "mesh": {"shape": "cylinder", "radius": 10.0, "height": 14.0, "spacing": 2.0},
@@ -25,30 +25,6 @@ GEOMETRIES = {
     "whole box": (BOX, {"support": {"weighting": "none"}}),
     "cylinder": (BOX, CYLINDER),
 }
-
-
-def measured(settings, model):
-    """The singular values of T, and ‖T - Q_N T‖, from dense matrices."""
-    dense = Dense(settings)
-    scale = (dense.mass / np.sqrt(model.norm_weights))[:, None]
-    u, v = scale * dense.u @ dense.source_basis, dense.v @ dense.detector_basis
-    gram = (u @ u.T) * (v @ v.T)
-    kept = np.array(
-        [model.compress(np.outer(*fields)) for fields in zip(dense.v, scale * dense.u, strict=True)]
-    )
-    lost = np.linalg.eigvalsh(gram - kept @ kept.T)
-    assert lost[0] > -1e-13 * np.trace(gram), "Q_N is no orthogonal projection"
-    return np.sqrt(np.abs(np.linalg.eigvalsh(gram)[::-1])), np.sqrt(max(lost[-1], 0))
-
-
-def check(settings):
-    model = build_model(settings)
-    values, error = measured(settings, model)
-    certificate, optimal = model.certificate, (values > model.certificate.tolerance).sum()
-    assert error <= certificate.error_bound <= certificate.tolerance
-    assert optimal <= model.reduced.rank <= max(1.05 * optimal, optimal + 2)
-    assert certificate.operator_norm == pytest.approx(values[0], abs=certificate.error_bound)
-    return model
 
 
 @pytest.mark.parametrize("tolerance", [3e-2, 1e-3, 2e-5])
