@@ -66,11 +66,12 @@ class Archive:
         path = self.folder / (self._names.get(scan.id) or file_name(scan))
         if self._last and self._last[0] == scan.id and self._last[1] < _merit(result):
             return path, None
-        stored = _sound(path)
-        if stored and stored.signature.model != result.signature.model:
-            # A recorded scan, replayed with another model, must not pass for stored already.
-            path = self.folder / file_name(scan, result.signature.model[:8])
-            stored = _sound(path)
+        stored, model = _sound(path), result.signature.model
+        # A recorded scan, replayed with another model, must not pass for stored already.
+        for name in (file_name(scan), file_name(scan, model[:8])):
+            if stored and stored.signature.model != model:
+                path = self.folder / name
+                stored = _sound(path)
         return path, stored
 
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reconstruction.analysis.regions import Ball
+from reconstruction.core.arrays import digest
 from reconstruction.model.model import Model
+from reconstruction.model.result import Result, ScanInfo
 from reconstruction.online.method import Method
 from reconstruction.online.solver import Solver
+from reconstruction.store.blank_file import read_blank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,15 +20,25 @@ class Job:
     model: Model
     method: Method
     folder: Path
+    blank: Result | None = None
     balls: tuple[Ball, ...] = ()
     series: bool = False
     previews: bool = True
 
     def solver(self) -> Solver:
-        return Solver(self.model, self.method)
+        return Solver(self.model, self.method, blank=self.blank)
 
     @property
     def recipe(self) -> str:
         """Equal for jobs that make the same image of a scan."""
-        text = f"{self.model.compression.signature.model} {self.method}"
+        blank = digest(self.blank.tally.matrix) if self.blank else ""
+        text = f"{self.model.compression.signature.model} {self.method} {blank}"
         return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+
+
+def solved_blank(model: Model, path: Path, excitation: Path | None) -> Result:
+    """The blank as a result, so that it is compressed once and its frames leave memory."""
+    blank = read_blank(model, path, excitation)
+    if isinstance(blank, Result):
+        return blank
+    return Solver(model).solve(blank.readings, blank.excitation, scan=ScanInfo(label=blank.label))

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
 from acquisition.protocol.announcement import Announcer
 from acquisition.reconstructor.lane import Lane
 from reconstruction.core.errors import FluostreamError
@@ -19,8 +21,13 @@ class Anticipation:
     def __init__(self, solver: Solver, lane: Lane) -> None:
         self._solver, self._lane = solver, lane
         self._latest: list[Tally] = []
+        self._lit = solver.model.compression.live_detectors
 
     def offer(self, tally: Tally) -> None:
+        # Only detectors that stay dark from one preview to the next are likely dead for the scan.
+        settled, self._lit = np.array_equal(tally.lit, self._lit), tally.lit
+        if not settled:
+            return
         self._latest[:] = [tally]
         if self._lane.waiting < 2:
             self._lane.run(self._prepare)

@@ -111,6 +111,7 @@ class Reconstructor:
         compression, pending = self._job.model.compression, self.filing.archive.pending
         tally = compression.empty_tally()
         tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, compression.live_detectors
+        tally.normalised = bool(self._job.blank and self._job.blank.tally.normalised)
         self._images.run(self._solver.draft, tally, ScanInfo()).result()
         if len(pending):
             self.events.info(

@@ -10,6 +10,7 @@ from typer import Option
 
 from acquisition.protocol import defaults
 from fluostream import options, terminal
+from reconstruction.core.errors import FluostreamError
 
 _GRACE_SECONDS = 1.3
 
@@ -24,6 +25,11 @@ def reconstruct(
     nonnegative: options.Nonnegative = False,
     prior: options.Prior = None,
     strength: options.Strength = None,
+    blank: options.Blank = None,
+    excitation: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Excitation readings for a blank that lacks its own."),
+    ] = None,
     ball: Annotated[
         list[str] | None,
         Option(metavar="X,Y,Z,R", help="Also measure this ball, for the curves. May be repeated."),
@@ -43,9 +49,13 @@ def reconstruct(
     stop = terminal.stop_on_signals()
     Thread(target=_leave_soon_after, args=[stop], daemon=True).start()
     method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
+    if excitation and not blank:
+        raise FluostreamError(
+            "--excitation is for a --blank. A live scan's excitation comes with its frames."
+        )
     from acquisition.protocol.network import Listening, Remote, check_keys
     from acquisition.reconstructor.daemon import run_reconstructor
-    from acquisition.reconstructor.job import Job
+    from acquisition.reconstructor.job import Job, solved_blank
     from reconstruction.analysis.regions import Ball
     from reconstruction.store.model_file import load_model
 
@@ -53,10 +63,12 @@ def reconstruct(
     where = Listening(bind, port, key, allow, insecure)
     check_keys(compressor, where)
     balls = tuple(map(Ball.parse, ball or ()))
+    loaded = load_model(model)
     job = Job(
-        model=load_model(model),
+        model=loaded,
         method=method,
         folder=out,
+        blank=solved_blank(loaded, blank, excitation) if blank else None,
         balls=balls,
         series=series,
         previews=preview,

@@ -1,6 +1,7 @@
 """What all pictures share: panels at one scale, their labels, and the PNG."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -86,8 +87,10 @@ class Sheet:
             handle.set(sizes=[30], alpha=1)
         self._foot = -0.4 / self.figure.get_figheight()
 
-    def footnote(self, text: str) -> None:
+    def footnote(self, notes: Sequence[str]) -> None:
         """Below the legend."""
+        letters = int(13 * self.figure.get_figwidth())
+        text = "\n".join(textwrap.fill(printable(note), letters) for note in notes)
         style: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 9, "color": "firebrick"}
         self.figure.text(0.5, self._foot, text, parse_math=False, **style)
 

@@ -1,14 +1,13 @@
 """PNG figures of a result and of a model's singular values."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from reconstruction.core.arrays import Floats
+from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import length_text, percent, printable
 from reconstruction.export.figures import Sheet, View, normal_of, padded, png, views_of
 from reconstruction.export.outlines import Body
@@ -18,8 +17,8 @@ from reconstruction.model.scene import Scene
 
 _OPTODE_STYLES = (("sources", "^", "tab:red"), ("detectors", "o", "tab:cyan"))
 _MOST_SPOTS = 4
-# Of the highest value. The ripples of a linear image stay below it.
-_FAINTEST_SPOT = 0.2
+# Shares of the brightest spot's height and amount, below which a spot is taken for a ripple.
+_LEAST_HEIGHT, _LEAST_AMOUNT = 0.08, 0.05
 # A spot is one of its own if the image falls below this share of it on the way to any higher one.
 _VALLEY = 0.6
 
@@ -34,9 +33,7 @@ def image_png(result: Result, truth: Floats | None) -> bytes:
     draw = _flat if scene.mesh.dimension == 2 else _solid
     sheet = draw(scene, body, fields)
     sheet.heading(_heading(result))
-    letters = int(13 * sheet.figure.get_figwidth())
-    notes = [textwrap.fill(printable(warning), letters) for warning in result.warnings]
-    sheet.footnote("\n".join(notes))
+    sheet.footnote(result.warnings)
     return png(sheet.figure)
 
 
@@ -74,7 +71,8 @@ def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
     sheet = Sheet(padded(scene.mesh.bounds), views, len(fields) + len(spots), scene.unit)
     projections = [body.whole(view) for view in views]
     for field, (name, values) in enumerate(fields.items()):
-        row, scale = sheet.rows[field], Normalize(0, _top(values.max()))
+        # The power lifts faint targets out of the black.
+        row, scale = sheet.rows[field], PowerNorm(0.7, 0, _top(values.max()))
         for axes, view, layer in zip(row, views, projections, strict=True):
             shown = layer.paint(axes, field, "inferno", scale)
             layer.outline(axes, "white")
@@ -95,25 +93,32 @@ def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
 
 def _spots(scene: Scene, body: Body, image: Floats) -> list[int]:
     """The nodes at the tops of the brightest separate spots, the brightest first."""
-    mesh, volume = scene.mesh, np.nan_to_num(body.volumes[0])
+    mesh, grid = scene.mesh, body.grid
     image = np.where(mesh.used, image, -np.inf)
     spots = [int(image.argmax())]
-    tops = (volume == ndimage.maximum_filter(volume, 5)) & (volume > _FAINTEST_SPOT * volume.max())
-    taken = np.zeros(volume.shape, bool)
+    for voxel in _summits(np.nan_to_num(body.volumes[0])):
+        distance = np.linalg.norm(mesh.points - (grid.origin + grid.spacing * voxel), axis=1)
+        near = distance <= distance[mesh.used].min() + 2 * grid.spacing
+        if not near[spots].any():
+            spots.append(int(np.where(near, image, -np.inf).argmax()))
+    return sorted(spots, key=lambda node: -image[node])[:_MOST_SPOTS]
+
+
+def _summits(volume: Floats) -> list[Ints]:
+    """The voxels that top a spot of their own, the highest first."""
+    tops = volume == ndimage.maximum_filter(volume, 5)
+    tops &= volume > _LEAST_HEIGHT * max(volume.max(), 0)
+    taken, summits, amounts = np.zeros(volume.shape, bool), [], []
     for index in np.argwhere(tops)[np.argsort(-volume[tops])[:40]]:
         voxel = tuple(index)
         islands = ndimage.label(volume > _VALLEY * volume[voxel])[0]
         island = islands == islands[voxel]
-        if taken[island].any():
-            continue
-        taken[voxel] = True
-        distance = np.linalg.norm(
-            mesh.points - body.grid.origin - body.grid.spacing * index, axis=1
-        )
-        near = distance <= distance[mesh.used].min() + 2 * body.grid.spacing
-        if not near[spots].any():
-            spots.append(int(np.where(near, image, -np.inf).argmax()))
-    return sorted(spots, key=lambda node: -image[node])[:_MOST_SPOTS]
+        if not taken[island].any():
+            taken[voxel] = True
+            amounts.append(volume[island].sum())
+            if amounts[-1] >= _LEAST_AMOUNT * amounts[0]:
+                summits.append(index)
+    return summits
 
 
 def _heading(result: Result) -> str:
@@ -123,6 +128,7 @@ def _heading(result: Result) -> str:
         "" if result.complete else f"{scan.status.upper()} SCAN",
         f"α = {fit.alpha:.2g} ({fit.alpha_rule})",
         f"prior {fit.prior}" if fit.prior else "non-negative" * fit.nonnegative,
+        "blank subtracted" if result.blank else "",
         f"residual {percent(fit.residual)}",
     ]
     return "  ·  ".join(filter(None, notes))

@@ -10,6 +10,7 @@ from acquisition.protocol.wire import Kind
 from acquisition.reconstructor import refinements
 from acquisition.reconstructor.archive import Archive, is_provisional
 from acquisition.reconstructor.curves import Curves
+from acquisition.reconstructor.job import solved_blank
 from reconstruction import FluostreamError, Method, Solver, load_model, load_result
 from reconstruction.analysis.regions import Ball
 from reconstruction.model.result import ScanInfo
@@ -206,6 +207,19 @@ def test_each_image_carries_what_is_in_its_balls(fibres, tmp_path):
     assert [whole["amount"], around["amount"]] == pytest.approx([amount] * 2, rel=1e-3)
     assert (small["region"], small["volume"]) == ("ball 2", pytest.approx(16 * np.pi, rel=0.02))
     assert list(rig.daemon.curves.fields()["amounts"]) == ["ball 1", "ball 2", "all"]
+
+
+def test_a_blank_is_subtracted_also_from_what_is_caught_up(fibres, tmp_path, monkeypatch):
+    monkeypatch.setattr(refinements, "_MOST_DRAFTS", 0)
+    glow = fibres.scan.readings[::-1]
+    np.save(tmp_path / "blank.npy", glow)
+    blank = solved_blank(fibres.model, tmp_path / "blank.npy", None)
+    method = Method(nonnegative=True, alpha=fibres.alpha)
+    with Rig(fibres, tmp_path, method, blank=blank) as rig:
+        rig.solve(tally_message(fibres, fibres.scan.readings + glow))
+    (result,) = rig.results()
+    clean = Solver(fibres.model, method).solve(fibres.scan.readings)
+    assert distance(result.concentration, clean.concentration) < 1e-3
 
 
 def test_a_long_series_is_thinned_evenly_and_a_long_pause_begins_another():

@@ -8,9 +8,15 @@ import pytest
 from matplotlib.image import imread
 from scipy import ndimage
 
-from reconstruction import Solver
+from fluostream.commands.setup import setup
+from reconstruction import FluostreamError, Solver
 from reconstruction.export import pictures
+from reconstruction.export.fit_picture import fit_png
 from reconstruction.export.outlines import Body
+from reconstruction.export.setup_picture import describe, setup_png
+from reconstruction.online.frames import Comparison
+from reconstruction.setup.survey import survey
+from tests.cases import BOX, FIBRES, config
 
 
 def pixels_like(content, colour, tolerance=0.12):
@@ -26,7 +32,7 @@ def bumps(mesh, *places):
 
 def test_every_spot_gets_slices_of_its_own_and_no_optode_covers_them(box, monkeypatch):
     result = Solver(box.model).solve(box.scan.readings)
-    places = [([6, 4, 4], 1.0), ([18, 14, 8], 0.3), ([18, 4, 4], 0.05)]
+    places = [([6, 4, 4], 1.0), ([18, 14, 8], 0.12), ([18, 4, 4], 0.04)]
     cuts, cut = [], Body.slice
     monkeypatch.setattr(Body, "slice", lambda *given: cuts.append(given[2]) or cut(*given))
     image = bumps(result.scene.mesh, *places)
@@ -50,3 +56,39 @@ def test_slices_and_projections_put_values_and_regions_in_their_place(box, view)
         x = places[..., view.index(0)]
         assert x[shares > 0.5].min() == pytest.approx(14, abs=0.7)
         assert x[layer.body > 0.5].max() == pytest.approx(24, abs=0.4)
+
+
+def camera(start, stop):
+    grid = {"start": [*start, 30], "stop": [*stop, 30], "count": [8, 5, 1]}
+    return {"kind": "camera", "direction": [0, 0, -1], **grid}
+
+
+def test_the_set_up_shows_which_pixels_miss_the_body():
+    found = survey(config(BOX, version=2, detectors=camera([-5, 2], [23, 18])))
+    sources, pixels = found.groups
+    assert (describe(sources), describe(pixels)) == ("20 sources", "8 × 5 pixels, 10 miss the body")
+    assert pixels.missing.reshape(5, 8)[:, :2].all()
+    assert pixels.places[10] == pytest.approx([3, 6, 12])
+    orange = pixels_like(setup_png(found), [1, 0.77, 0.42], 0.02)
+    # Those ten, seen along their lines, and one in the legend.
+    assert ndimage.label(orange)[1] == 11
+
+
+def test_a_set_up_that_cannot_be_built_is_drawn_all_the_same(tmp_path):
+    ring = 'detectors = { kind = "ring", count = 20, angle = 9.0'
+    (tmp_path / "far.toml").write_text(FIBRES.replace(ring, ring + ", radius = 40.0"))
+    with pytest.raises(FluostreamError, match="from the surface"):
+        setup(str(tmp_path / "far.toml"), tmp_path / "far.png")
+    blue = pixels_like((tmp_path / "far.png").read_bytes(), [0.345, 0.75, 0.88], 0.02)
+    assert ndimage.label(blue)[1] == 21
+
+
+@pytest.mark.parametrize("frame", [(4, 6), None])
+def test_the_fit_picture_shows_the_one_source_that_is_too_bright(frame):
+    predicted = np.random.default_rng(0).uniform(1, 2, (12, 24))
+    measured = predicted * np.where(np.arange(12) == 4, 2, 1)[:, None]
+    measured[7] = measured[0, 3] = np.nan
+    content = fit_png(Comparison(measured, predicted, frame), ("$\\a{", "model"), "$\\b{")
+    patches, _ = ndimage.label(pixels_like(content, [0.4, 0, 0.12], 0.03))
+    areas = np.bincount(patches.ravel())[1:]
+    assert np.count_nonzero(areas > 1000) == 1

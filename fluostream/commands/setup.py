@@ -1,0 +1,29 @@
+"""The command `setup`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from fluostream import options, terminal
+from reconstruction.core.errors import FluostreamError
+
+
+def setup(
+    config: options.Config,
+    output: Annotated[Path, Option("--output", "-o", metavar="PNG", help="The file to write.")],
+) -> None:
+    """Draw where a configuration's beams, pixels or fibres meet the body."""
+    if output.suffix.lower() != ".png":
+        raise FluostreamError(f"The picture is a PNG, so end its name in .png, not {output}.")
+    from reconstruction.core.atomic import write_atomically
+    from reconstruction.export.setup_picture import describe, setup_png
+    from reconstruction.setup.config_file import load_config
+    from reconstruction.setup.survey import survey
+
+    source = options.config_path(config)
+    found = survey(load_config(source))
+    write_atomically(output, setup_png(found, source.name))
+    terminal.tell(f"Wrote {output}: {'; '.join(map(describe, found.groups))}.")
+    if found.fault:
+        raise FluostreamError(found.fault)
