@@ -52,11 +52,7 @@ class Mesh:
     @cached_property
     def volumes(self) -> Floats:
         """The area or volume of each cell."""
-        volumes = np.empty(len(self.cells))
-        for rows in blocks(len(self.cells), 1 << 16):
-            corners = self.points[self.cells[rows]]
-            volumes[rows] = np.linalg.det(corners[:, 1:] - corners[:, :1])
-        return np.asarray(np.abs(volumes) / factorial(self.dimension))
+        return np.abs(signed_volumes(self.points, self.cells))
 
     @cached_property
     def lumped_mass(self) -> Floats:
@@ -77,6 +73,21 @@ class Mesh:
         column[first, second] = corners + np.arange(len(first))
         cells = nodes[:, column[_child_corners(corners)]].reshape(-1, corners)
         return Mesh(np.vstack([self.points, self.points[parents].mean(axis=1)]), cells), parents
+
+
+def signed_volumes(points: Floats, cells: Ints) -> Floats:
+    """The area or volume of each cell, negative if its corners run the other way round."""
+    dimension = points.shape[1]
+    determinants = np.empty(len(cells))
+    for rows in blocks(len(cells), 1 << 14):
+        corners = points[cells[rows]]
+        a, b, *third = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
+        determinant = a[0] * b[1] - a[1] * b[0]
+        for c in third:
+            determinant *= c[2]
+            determinant += (a[1] * b[2] - a[2] * b[1]) * c[0] + (a[2] * b[0] - a[0] * b[2]) * c[1]
+        determinants[rows] = determinant
+    return determinants / factorial(dimension)
 
 
 def refine_corner_values(values: Floats) -> Floats:

@@ -1,43 +1,69 @@
-"""Read and check a user's mesh."""
+"""A mesh with the arrays and region labels that came with it."""
 
-import io
 import warnings
-from collections.abc import Callable
-from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
-from math import factorial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
-from reconstruction.core.arrays import Floats, Ints, squared_rows
-from reconstruction.core.errors import FluostreamError, suggestion
+from reconstruction.core.arrays import Floats, Ints
+from reconstruction.core.errors import FluostreamError, printable, suggestion
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.geometry.surface import facet_keys
 from reconstruction.geometry.volume import VoxelGrid
-from reconstruction.readers.text import read_text, require_file
 
-_REGION_NAMES = ("region", "regions", "gmsh:physical", "medit:ref", "tetgen:ref", "material")
+_REGION_ARRAYS = (
+    *("region", "regions", "gmsh:physical", "medit:ref", "tetgen:ref", "material"),
+    *("netgen:index", "cellentityids", "materialid", "materialids", "label", "labels"),
+)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """For each node and each cell of a mesh, the one in the file that it came from."""
+
+    nodes: Ints
+    cells: Ints
+    node_count: int
+    cell_count: int
 
 
 @dataclass(frozen=True)
 class MeshFile:
-    """A mesh with the named arrays that came with it, each with one value per node or cell."""
+    """A mesh with the named arrays that came with it, each with one value per node or cell.
+
+    `region_names` go with the usual array of labels. `numbering` explains those labels where the
+    file does not give them. `origin` is None if nodes and cells are the file's own.
+    """
 
     mesh: Mesh
     node_data: dict[str, Floats] = field(default_factory=dict)
     cell_data: dict[str, Floats] = field(default_factory=dict)
     volume: VoxelGrid | None = None
+    region_names: dict[int, str] = field(default_factory=dict)
+    numbering: str = ""
+    origin: Origin | None = None
+
+    @property
+    def in_file(self) -> Origin:
+        nodes, cells = len(self.mesh.points), len(self.mesh.cells)
+        return self.origin or Origin(np.arange(nodes), np.arange(cells), nodes, cells)
+
+    @property
+    def region_array(self) -> str | None:
+        """The name of the array that holds the labels, unless the user names another."""
+        names = {key.lower(): key for key in [*self.node_data, *self.cell_data]}
+        return next((names[key] for key in _REGION_ARRAYS if key in names), None)
 
     def cell_regions(self, name: str | None) -> Ints | None:
         """The region of each cell, if there are labels. Labels by node give their median."""
-        arrays = {key.lower() for key in [*self.node_data, *self.cell_data]}
-        if name is None and arrays.isdisjoint(_REGION_NAMES):
+        name = name or self.region_array
+        if name is None:
             return None
-        corners = np.sort(self.regions(name), axis=1)
-        return np.asarray(np.nan_to_num(corners[:, 1]).round(), np.int32)
+        if name in self.cell_data:
+            labels = self.cell_data[name]
+        else:
+            labels = np.sort(self.at_corners(name), axis=1)[:, 1]
+        bound = np.iinfo(np.int32).max
+        return np.asarray(np.nan_to_num(labels).clip(-bound, bound).round(), np.int32)
 
     def at_corners(self, name: str) -> Floats:
         """A named array at the corners of each cell, (cells, corners)."""
@@ -48,109 +74,22 @@ class MeshFile:
         names = [*self.node_data, *self.cell_data]
         raise FluostreamError(f"The mesh has no array named '{name}'. {suggestion(name, names)}")
 
-    def regions(self, name: str | None) -> Floats:
-        """The region label at the corners of each cell."""
-        names = {key.lower(): key for key in [*self.node_data, *self.cell_data]}
-        name = name or next((names[key] for key in _REGION_NAMES if key in names), None)
-        if name is None:
+    def regions(self, name: str | None, *, by_number: bool = True) -> Floats:
+        """The region label at the corners of each cell.
+
+        A user who picks regions `by_number` is told if the numbers are not the file's own.
+        """
+        if name is None and self.region_array is None:
             raise FluostreamError(
                 "The mesh has no region labels. Name their array with [mesh] regions. "
-                + suggestion("region", names.values())
+                + suggestion("region", [*self.node_data, *self.cell_data])
             )
-        return self.at_corners(name)
+        if by_number and self.numbering and name in (None, self.region_array):
+            warnings.warn(self.numbering, stacklevel=1)
+        return self.at_corners(name or str(self.region_array))
 
 
-def read_mesh(path: Path) -> MeshFile:
-    """Any format that meshio reads. Cells of lower dimension, such as faces, are ignored."""
-    require_file(path)
-    raw = _read_with_meshio(path)
-    top = max((block.dim for block in raw.cells), default=0)
-    chosen = [i for i, block in enumerate(raw.cells) if block.dim == top]
-    kinds = {raw.cells[i].type for i in chosen}
-    if kinds not in ({"triangle"}, {"tetra"}):
-        raise FluostreamError(
-            f"{path} has {' and '.join(sorted(kinds)) or 'no'} cells. "
-            "Mesh it with first-order triangles or tetrahedra only."
-        )
-    cells = np.vstack([raw.cells[i].data for i in chosen])
-    mesh = checked_mesh(raw.points, cells, path, lambda cell: f"{path}, cell {cell} (from 0)")
-    cell_data = {
-        name: np.concatenate([parts[i] for i in chosen]) for name, parts in raw.cell_data.items()
-    }
-    return MeshFile(mesh, _scalars(raw.point_data), _scalars(cell_data))
-
-
-def checked_mesh(points: Floats, cells: Ints, path: Path, where: Callable[[int], str]) -> Mesh:
-    """The mesh, or an error that says `where` the first bad cell is."""
-    points, cells = np.asarray(points, float), cells.astype(np.int64)
-    dimension = cells.shape[1] - 1
-    if not np.isfinite(points).all():
-        node = np.argwhere(~np.isfinite(points))[0, 0]
-        raise FluostreamError(f"{path}: node {node} (from 0) has no finite position.")
-    if len(stray := np.argwhere((cells < 0) | (cells >= len(points)))):
-        hint = " The cells seem to count from 1." if cells.max() == len(points) else ""
-        raise FluostreamError(
-            f"{where(stray[0, 0])} uses node {cells[tuple(stray[0])]}, but the nodes run from 0 "
-            f"to {len(points) - 1}.{hint}"
-        )
-    spans = np.ptp(points[np.unique(cells)], axis=0)
-    if points.shape[1] < dimension:
-        raise FluostreamError(f"{path} has tetrahedra but only two coordinates per node.")
-    if (spans[dimension:] > 1e-9 * spans.max()).any():
-        raise FluostreamError(
-            f"{path} has triangles that do not lie in a plane of constant z. "
-            "If it is a surface, mesh the volume inside with tetrahedra."
-        )
-    mesh = Mesh(np.ascontiguousarray(points[:, :dimension]), cells.astype(np.int32))
-    sizes = np.sqrt(squared_rows(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]).max(axis=1))
-    if len(flat := np.flatnonzero(mesh.volumes <= 1e-12 * sizes**dimension / factorial(dimension))):
-        raise FluostreamError(
-            f"{where(flat[0])} is degenerate: it has no {'area' if dimension == 2 else 'volume'} "
-            f"({len(flat)} such cells in all). Remove them or mesh again."
-        )
-    _, facet, counts = np.unique(facet_keys(mesh), return_inverse=True, return_counts=True)
-    if len(crowded := np.argwhere(counts[facet].reshape(cells.shape) > 2)):
-        raise FluostreamError(
-            f"{where(crowded[-1, 0])} shares a facet with two or more other cells. "
-            "Remove repeated or overlapping cells."
-        )
-    if twins := int(mesh.used.sum()) - len(np.unique(mesh.points[mesh.used], axis=0)):
-        warnings.warn(
-            f"{path}: {twins} nodes coincide with others. Light does not cross such a seam; "
-            "merge the nodes unless it is meant.",
-            stacklevel=2,
-        )
-    return mesh
-
-
-def _read_with_meshio(path: Path) -> Any:
-    import meshio
-
-    def attempt(source: Path) -> Any:
-        # meshio prints its complaints, and leaves through sys.exit when every reader fails.
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            return meshio.read(source)
-
-    try:
-        return attempt(path)
-    except (Exception, SystemExit) as error:
-        reason = "it is not in the format that its ending names"
-        reason = reason if isinstance(error, SystemExit) else str(error) or reason
-    # meshio's text readers know no byte-order marks, UTF-16 or old line endings.
-    try:
-        with TemporaryDirectory() as folder:
-            plain = Path(folder, path.name)
-            plain.write_bytes(read_text(path).lstrip().encode())
-            return attempt(plain)
-    except (Exception, SystemExit):
-        raise FluostreamError(
-            f"{path} cannot be read as a mesh: {reason}. Export it again as Gmsh .msh or VTK .vtu."
-        ) from None
-
-
-def _scalars(arrays: dict[str, Any]) -> dict[str, Floats]:
-    return {
-        name: np.asarray(values, float).ravel()
-        for name, values in arrays.items()
-        if np.size(values) == len(values) and np.asarray(values).dtype.kind in "fiu"
-    }
+def list_regions(labels: list[int], names: dict[int, str]) -> str:
+    """Such as "1 (skin), 2 (liver), 3"."""
+    shown = [f"{label} ({names[label]})" if label in names else str(label) for label in labels[:30]]
+    return printable(", ".join(shown)) + (" and more" if len(labels) > len(shown) else "")

@@ -1,17 +1,19 @@
 """Turn the optics of a configuration into coefficients on the mesh."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from reconstruction.core.arrays import Floats
-from reconstruction.core.errors import FluostreamError
+from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.forward.optics import Medium
-from reconstruction.readers.mesh_file import MeshFile
+from reconstruction.readers.mesh_file import MeshFile, list_regions
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.readers.tables import read_values
 from reconstruction.setup.config import Config, MediumConfig
 from reconstruction.setup.section import Property
+from reconstruction.setup.units import check_units
 
 
 def read_media(config: Config, source: MeshFile, nirfast: NirfastSet | None) -> list[Medium]:
@@ -19,11 +21,21 @@ def read_media(config: Config, source: MeshFile, nirfast: NirfastSet | None) -> 
     if config.optics is not None:
         excitation = config.optics.excitation
         sections = {"excitation": excitation, "emission": config.optics.emission or excitation}
-        return [_medium(name, section, config, source) for name, section in sections.items()]
-    if nirfast is None:
+        media = [_medium(name, section, config, source) for name, section in sections.items()]
+        in_tissue_terms = all(section.in_tissue_terms for section in sections.values())
+    elif nirfast is not None:
+        media, in_tissue_terms = _nirfast_media(nirfast, source), True
+    else:
         raise FluostreamError("The configuration needs [optics.excitation] and [optics.emission].")
-    nodal = nirfast.optics(len(source.mesh.points))
-    values = {name: column[source.mesh.cells] for name, column in nodal.items()}
+    if in_tissue_terms:
+        check_units(source.mesh, media, from_file=config.mesh.file is not None)
+    return media
+
+
+def _nirfast_media(nirfast: NirfastSet, source: MeshFile) -> list[Medium]:
+    origin = source.in_file
+    nodal = nirfast.optics(origin.node_count)
+    values = {name: column[origin.nodes][source.mesh.cells] for name, column in nodal.items()}
     for side in "xm":
         if len(wrong := np.flatnonzero(3 * nodal[f"kappa_{side}"] * nodal[f"mua_{side}"] >= 1)):
             raise FluostreamError(
@@ -57,17 +69,7 @@ def _medium(name: str, section: MediumConfig, config: Config, source: MeshFile) 
 
 def _at_corners(given: Property, place: str, config: Config, source: MeshFile) -> Floats:
     if isinstance(given, dict):
-        labels, which = np.unique(source.regions(config.mesh.regions), return_inverse=True)
-        names = [f"{label:.0f}" for label in labels]
-        stray, absent = set(given) - {*names, "default"}, set(names) - set(given)
-        if stray or (absent and "default" not in given):
-            problem = f"names region {min(stray)}" if stray else f"lacks region {min(absent)}"
-            raise FluostreamError(
-                f"{place} {problem}. The mesh has the regions {', '.join(names)}; "
-                "give each a value, or add a default."
-            )
-        table = np.array([given[name if name in given else "default"] for name in names])
-        return np.asarray(table[which].reshape(source.mesh.cells.shape))
+        return _by_region(given, place, config.mesh.regions, source)
     if not isinstance(given, str):
         return np.full((1, 1), given)
     if Path(given).suffix.lower() not in (".npy", ".csv", ".tsv", ".txt"):
@@ -75,8 +77,47 @@ def _at_corners(given: Property, place: str, config: Config, source: MeshFile) -
             return source.at_corners(given)
         except FluostreamError as error:
             raise FluostreamError(f"{place} is text, not a number. {error}") from None
-    mesh = source.mesh
-    values = read_values(config.folder / given, {len(mesh.cells): "cell", len(mesh.points): "node"})
-    if len(values) == len(mesh.points):
-        return values[mesh.cells]
-    return MeshFile(mesh, cell_data={given: values}).at_corners(given)
+    origin = source.in_file
+    counts = {origin.cell_count: "cell", origin.node_count: "node"}
+    values = read_values(config.folder / given, counts)
+    if len(values) == origin.node_count:
+        return values[origin.nodes][source.mesh.cells]
+    return MeshFile(source.mesh, cell_data={given: values[origin.cells]}).at_corners(given)
+
+
+def _by_region(given: dict[str, float], place: str, array: str | None, source: MeshFile) -> Floats:
+    """The table's keys are labels, names of regions, or "default"."""
+    by_number = any(key.isdecimal() for key in given)
+    at_corners = source.regions(array, by_number=by_number)
+    if not np.isfinite(at_corners).all():
+        raise FluostreamError(f"{place} is by region, but some region labels are not numbers.")
+    present = np.unique(at_corners)
+    labels = [round(label) for label in present.tolist()]
+    names = source.region_names if array in (None, source.region_array) else {}
+    known = f"The mesh has the regions {list_regions(labels, names)}"
+
+    values: dict[int, float] = {}
+    for key, value in given.items():
+        if key == "default":
+            continue
+        numbered = [label for label in labels if key == str(label)]
+        named = [
+            label for label in labels if label in names and _plain(key) == _plain(names[label])
+        ]
+        meant = numbered or named
+        if not meant:
+            raise FluostreamError(f"{place} names region {printable(key)}. {known}.")
+        if twice := values.keys() & set(meant):
+            raise FluostreamError(f"{place} gives region {min(twice)} two values. Remove one.")
+        values |= dict.fromkeys(meant, value)
+    if "default" not in given and (absent := set(labels) - values.keys()):
+        raise FluostreamError(
+            f"{place} lacks region {min(absent)}. {known}; give each a value, or add a default."
+        )
+    table = np.array([values[label] if label in values else given["default"] for label in labels])
+    return np.asarray(table[np.searchsorted(present, at_corners)])
+
+
+def _plain(name: str) -> str:
+    """Exporters change a name's case, and its spaces to underscores."""
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())

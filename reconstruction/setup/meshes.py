@@ -2,37 +2,31 @@
 
 from dataclasses import replace
 from math import prod
+from pathlib import Path
 
-import numpy as np
-
+from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.geometry import shapes
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.readers.matlab_mesh import read_matlab_mesh
-from reconstruction.readers.mesh_file import MeshFile, read_mesh
+from reconstruction.readers.mesh_file import MeshFile
+from reconstruction.readers.meshes.formats import read_mesh
+from reconstruction.readers.meshes.matlab import holds_mesh
+from reconstruction.readers.meshes.raw import MAX_CELLS
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.setup.anatomy import is_label_volume, mesh_label_volume
 from reconstruction.setup.config import Config
 from reconstruction.setup.mesh_config import MeshConfig
 
 _BYTES_PER_CELL = 900  # the peak of assembly and factorisation, as measured in 2D
-COARSER = "Lower [mesh] refinement or use a coarser mesh."
+COARSER = "Lower refinement, raise [mesh] spacing, or use a coarser mesh."
 
 
 def coarse_mesh(config: Config, nirfast: NirfastSet | None, memory: Memory) -> MeshFile:
     section = config.mesh
     if section.shape == "mouse":
         return mesh_label_volume(config)
-    if section.file and not nirfast and is_label_volume(section.file, section.variable):
-        return mesh_label_volume(config)
     if section.file:
-        if nirfast:
-            source = nirfast.mesh()
-        elif section.file.suffix.lower() == ".mat":
-            source = read_matlab_mesh(section.file)
-        else:
-            source = read_mesh(section.file)
-        return _scaled(source, section.scale)
+        return _from_file(section.file, config, nirfast)
     radius, height = wall_radius(section) or 0.0, section.height or 30.0
     size = {
         "disc": [2 * radius] * 2,
@@ -47,14 +41,20 @@ def coarse_mesh(config: Config, nirfast: NirfastSet | None, memory: Memory) -> M
     return MeshFile(shapes.box(tuple(size), spacing))
 
 
-def _scaled(source: MeshFile, scale: float) -> MeshFile:
-    if scale == 1:
+def _from_file(path: Path, config: Config, nirfast: NirfastSet | None) -> MeshFile:
+    section, matlab = config.mesh, path.suffix.lower() == ".mat"
+    named_mesh = matlab and section.variable is not None and holds_mesh(path, section.variable)
+    if not (nirfast or named_mesh) and is_label_volume(path, section.variable):
+        return mesh_label_volume(config)
+    if keys := [key for key in ("spacing", "voxel") if getattr(section, key) is not None]:
+        raise FluostreamError(
+            f"[mesh] {keys[0]} is for label volumes, and {path} is a mesh already. Remove it; "
+            "refinement makes a mesh finer, and scale changes its unit."
+        )
+    source = nirfast.mesh() if nirfast else read_mesh(path, section.variable)
+    if section.scale == 1:
         return source
-    mesh = Mesh(source.mesh.points * scale, source.mesh.cells)
-    volume = source.volume
-    if volume is not None:
-        volume = replace(volume, affine=np.diag([scale, scale, scale, 1]) @ volume.affine)
-    return replace(source, mesh=mesh, volume=volume)
+    return replace(source, mesh=Mesh(source.mesh.points * section.scale, source.mesh.cells))
 
 
 def wall_radius(section: MeshConfig) -> float | None:
@@ -63,3 +63,7 @@ def wall_radius(section: MeshConfig) -> float | None:
 
 def require_cells(memory: Memory, cells: float) -> None:
     memory.require(_BYTES_PER_CELL * cells, f"a mesh of {cells:,.0f} cells", COARSER)
+    if cells > MAX_CELLS:
+        raise FluostreamError(
+            f"The mesh would have {cells:,.0f} cells, and the limit is {MAX_CELLS:,}. {COARSER}"
+        )

@@ -66,7 +66,7 @@ def test_optics_by_node_are_interpolated(box, tmp_path):
     ("spoil", "words"),
     [
         (lambda cells: cells + 1, "count from 1"),
-        (lambda cells: np.vstack([cells, [[0, 1, 1]]]), r"cell 600 \(from 0\) is degenerate"),
+        (lambda cells: cells[:, [0, 1, 1]], r"cell 0 \(from 0\) is degenerate.*a node twice"),
         (lambda cells: np.vstack([cells, cells[:1]]), "repeated or overlapping"),
     ],
 )
