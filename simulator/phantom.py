@@ -18,9 +18,10 @@ from reconstruction.setup.simulation_config import Inclusion
 # Offsets from the centre in half-widths of the mesh, and relative strengths.
 _DEFAULT = (((-0.45, 0.3, 0.2), 1.0), ((0.5, 0.2, 0.2), 0.8), ((0.0, -0.5, -0.2), 0.9))
 # In radii: the distance beyond which each profile is nothing.
-_EXTENTS = {"ball": 1.0, "bump": 1.0, "cube": 3**0.5, "gaussian": 6.0}
+_EXTENTS = {"ball": 1.0, "bump": 1.0, "cube": 3**0.5, "gaussian": 5.0}
 # A profile is integrated over pieces of cells, about this many to its radius.
-_PIECES_PER_RADIUS, _MOST_HALVINGS = 6, 5
+_PIECES = {"ball": 6, "bump": 4, "cube": 6, "gaussian": 1.5}
+_MOST_HALVINGS = 5
 
 
 def default_phantom(problem: Problem) -> list[Inclusion]:
@@ -153,7 +154,7 @@ class Body:
         centres, radii = self._spheres
         reach = _EXTENTS[inclusion.shape] * inclusion.radius + radii
         cells = np.flatnonzero(squared_rows(centres - inclusion.center) <= reach**2)
-        pieces = _PIECES_PER_RADIUS * radii[cells].max(initial=0) / inclusion.radius
+        pieces = _PIECES[inclusion.shape] * radii[cells].max(initial=0) / inclusion.radius
         halvings = min(int(np.ceil(np.log2(max(pieces, 2)))), _MOST_HALVINGS)
         rule = _piece_centres(self.mesh.dimension, halvings)
         means = np.empty((len(cells), rule.shape[1]))

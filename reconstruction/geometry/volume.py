@@ -59,9 +59,11 @@ class LabelVolume:
         return LabelVolume(self.labels[tuple(spans)], self.affine @ shift)
 
     def thinned(self, step: float) -> "LabelVolume":
-        """The same block, sampled about `step` apart along the axes whose voxels are finer."""
+        """The same block, sampled about `step` apart along axes whose voxels are much finer."""
         shape = np.array(self.labels.shape)
-        counts = np.minimum(np.ceil(shape * self.grid.steps / step), shape).astype(int)
+        # Rounding lets a header's single precision give the same counts as double.
+        wanted = np.ceil((shape * self.grid.steps / step).round(2)).clip(1)
+        counts = np.where(2 * wanted <= shape, wanted, shape).astype(int)
         strides = shape / counts
         picks = [
             ((np.arange(count) + 0.5) * stride).astype(int)

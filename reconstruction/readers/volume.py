@@ -12,12 +12,15 @@ from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError, printable, suggestion
 from reconstruction.core.shapes import shape_text
 from reconstruction.geometry.volume import LabelVolume, upright_affine
-from reconstruction.readers.guards import parsing, require_room
+from reconstruction.readers.guards import parsing, require_file, require_room
+from reconstruction.readers.matlab import matlab_variables
+from reconstruction.readers.numpy_files import read_npy
 from reconstruction.readers.stacks import TIFF_ENDINGS, read_frames
-from reconstruction.readers.tables import read_npy
 
 MAX_VOXELS = 4 * 10**9
 _NIFTI_ENDINGS = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
+_UNREAD_ENDINGS = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", ".am")
+_CELL_TABLES = ("elem", "elems", "elements")
 # By the code in a NIfTI header. One that names no unit is in mm by custom.
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
 # Labels that were stored scaled, or in single precision, are this close to whole.
@@ -31,11 +34,10 @@ def is_volume_file(path: Path) -> bool:
     """Whether the name, or for MATLAB the variables, are those of a volume and not of a mesh."""
     name = path.name.lower()
     if not name.endswith(".mat"):
-        return name.endswith((*_NIFTI_ENDINGS, *TIFF_ENDINGS, ".npy"))
-    shapes = _matlab_shapes(path)
-    names = {name.lower().rpartition(".")[2] for name in shapes}
-    has_cells = not names.isdisjoint({"elem", "elems", "elements"})
-    return not has_cells and any(map(_is_3d, shapes.values()))
+        return name.endswith((*_NIFTI_ENDINGS, *TIFF_ENDINGS, ".npy", *_UNREAD_ENDINGS))
+    variables = matlab_variables(path)
+    has_cells = any(variable.key in _CELL_TABLES for variable in variables)
+    return not has_cells and any(_is_3d(variable.shape) for variable in variables)
 
 
 def read_volume(
@@ -43,6 +45,12 @@ def read_volume(
 ) -> LabelVolume:
     """The labels, placed in mm. `voxel` is the size along x, y and z where the file has none."""
     name, affine = path.name.lower(), None
+    require_file(path)
+    if name.endswith(_UNREAD_ENDINGS):
+        raise FluostreamError(
+            f"{path} is a volume in a format that is not read. Save its labels as NIfTI "
+            "(.nii.gz), which 3D Slicer and ITK-SNAP can."
+        )
     if variable and not name.endswith(".mat"):
         raise FluostreamError(f"[mesh] variable is for .mat files, not for {path}. Remove it.")
     if name.endswith(_NIFTI_ENDINGS):
@@ -57,8 +65,7 @@ def read_volume(
     elif name.endswith(".npy"):
         values = read_npy(path)
     else:
-        # A page is a slice of constant z, and its rows run along y.
-        values = read_frames(path).T
+        values = _read_tiff(path)
     if affine is None:
         affine = upright_affine(np.broadcast_to(np.asarray(voxel, float), 3))
     _check_shape(values.shape, path)
@@ -110,46 +117,34 @@ def _check_sum(path: Path) -> None:
                 pass
 
 
-def _matlab_shapes(path: Path) -> dict[str, tuple[int, ...]]:
-    import h5py
-    from scipy.io import whosmat
-
-    with parsing(path, "a MATLAB file"):
-        if not h5py.is_hdf5(path):
-            return {name: shape for name, shape, _ in whosmat(path)}
-        with h5py.File(path, "r") as file:
-            return {
-                name: file[name].shape[::-1]
-                for name in file
-                if isinstance(file.get(name, getlink=True), h5py.HardLink)
-                and isinstance(file[name], h5py.Dataset)
-                and not (file[name].external or file[name].is_virtual)
-            }
-
-
-def _read_matlab(path: Path, variable: str | None) -> NDArray[Any]:
-    import h5py
-    from scipy.io import loadmat
-
-    shapes = _matlab_shapes(path)
-    volumes = [name for name, shape in shapes.items() if _is_3d(shape)]
-    if variable is None and len(volumes) != 1:
+def _read_matlab(path: Path, wanted: str | None) -> NDArray[Any]:
+    variables = {variable.label: variable for variable in matlab_variables(path)}
+    volumes = [label for label, variable in variables.items() if _is_3d(variable.shape)]
+    if wanted is None and len(volumes) != 1:
         raise FluostreamError(
-            f"{path} has the 3D arrays {printable(', '.join(volumes)) or '(none)'}. "
+            f"{path} has the 3D arrays {', '.join(volumes) or '(none)'}. "
             "Name the one with the labels in [mesh] variable."
         )
-    variable = variable or volumes[0]
-    if variable not in shapes:
-        raise FluostreamError(
-            f"{path} has no variable '{variable}'. {printable(suggestion(variable, volumes))}"
-        )
-    _check_shape(shapes[variable], path)
-    with parsing(path, "a MATLAB file"):
-        if not h5py.is_hdf5(path):
-            return np.asarray(loadmat(path, variable_names=[variable])[variable])
-        with h5py.File(path, "r") as file:
-            require_room(shapes[variable], file[variable].dtype.itemsize, path)
-            return np.asarray(file[variable][()].T)
+    wanted = wanted or volumes[0]
+    if wanted not in variables:
+        raise FluostreamError(f"{path} has no variable '{wanted}'. {suggestion(wanted, volumes)}")
+    variables[wanted].require_numbers()
+    _check_shape(variables[wanted].shape, path)
+    return variables[wanted].read()
+
+
+def _read_tiff(path: Path) -> NDArray[Any]:
+    """A page is a slice of constant z, and its rows run along y."""
+    import tifffile
+
+    slices = read_frames(path)
+    # The pages of a hyperstack's channels or times would pass for slices.
+    with parsing(path, "a TIFF file"), tifffile.TiffFile(path) as tiff:
+        series = tiff.series[0]
+        sides = [side for side, axis in zip(series.shape, series.axes, strict=True) if axis != "S"]
+    if sum(side > 1 for side in sides) > 3:
+        _check_shape(sides, path)
+    return slices.T
 
 
 def _is_3d(shape: Sequence[int]) -> bool:
