@@ -19,7 +19,9 @@ def finite(value: float | None) -> float | None:
     return value
 
 
-_CONFIG_HELP = "A TOML file, or a bundled one: mouse, cylinder, slab, disc or disc-published."
+_CONFIG_HELP = (
+    "A TOML file, or a bundled one: mouse, mouse-coarse, cylinder, slab, disc or disc-published."
+)
 Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP)]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file from `fluostream build`.")]
 Excitation = Annotated[

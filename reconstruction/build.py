@@ -71,6 +71,9 @@ def _model_of(config: Config, problem: Problem, rules: ReadingRules, progress: P
         advice.check_light(problem, light, rules.measured)
     found = reduce_weighted(config, problem, factors, light, rules.measured, progress)
 
+    if problem.has_point_optodes and kind == "uniform" and config.version == 1:
+        advice.check_balance(problem, found.penalty, light, rules.measured)
+
     weights = found.weights
     tables = weights.sources, weights.detectors, weights.pairs
     arrays = [table for table in tables if isinstance(table, np.ndarray)]
@@ -85,6 +88,7 @@ def _model_of(config: Config, problem: Problem, rules: ReadingRules, progress: P
         born=rules.born,
         born_weights=weighs_afterwards(config, kind),
         links=rules.links,
+        link_order=rules.link_order,
         excitation=light,
         weights=weights,
         emission_gain=rules.emission_gain,

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats, digest
+from reconstruction.core.arrays import Bools, Floats, Ints, digest
 from reconstruction.forward.problem import Problem
 from reconstruction.model.cleaning import Cleaning
 from reconstruction.setup.config import Config
-from reconstruction.setup.pairs import dark_offsets, emission_gains, linked_pairs
+from reconstruction.setup.pairs import dark_offsets, emission_gains, link_order, linked_pairs
 from reconstruction.setup.problem import channel_mask
 
 
@@ -19,6 +19,7 @@ class ReadingRules:
     cleaning: Cleaning
     born: bool
     links: Bools | None
+    link_order: Ints | None
     measured: Bools
     emission_gain: Floats | None
     bleed: float
@@ -57,6 +58,7 @@ def reading_rules(config: Config, problem: Problem) -> ReadingRules:
         cleaning=cleaning,
         born=section.born and problem.has_point_optodes,
         links=links,
+        link_order=link_order(config, problem),
         measured=measured if links is None else measured & links,
         emission_gain=gains,
         bleed=section.bleed,

@@ -31,11 +31,15 @@ def as_float(readings: NDArray[Any], out: Floats) -> None:
 
 @dataclass(frozen=True)
 class Channel:
-    """Frames (n, detectors) above the dark level. `unusable` includes `saturated`."""
+    """Frames (n, detectors) above the dark level. `unusable` includes `saturated`.
+
+    `agreement` is as in a tally, once the Born ratio has been taken.
+    """
 
     values: Floats
     unusable: Flags
     saturated: Flags
+    agreement: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Fold frames into M_KK as they arrive. It needs NumPy alone, which keeps its process small."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.core.signature import Signature
 from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags, as_float
-from reconstruction.model.ratio import born_ratio
+from reconstruction.model.ratio import agreement, born_ratio
 from reconstruction.model.tally import Tally
 from reconstruction.model.weights import Rows, Weights
 
@@ -37,6 +37,7 @@ class Compression:
     weights: Weights = field(default_factory=Weights)
     emission_gain: Floats | None = None
     bleed: float = 0.0
+    link_order: Ints | None = None
 
     @property
     def frame_shape(self) -> tuple[int, int] | None:
@@ -58,7 +59,9 @@ class Compression:
         frames = self.prepare(sources, readings, excitation)
         values = frames.values
         tally.record_gaps(sources, frames.unusable, frames.saturated)
-        tally.normalised |= excitation is not None and self.born
+        if frames.agreement is not None:
+            tally.normalised = True
+            tally.record_agreement(sources, frames.agreement)
         if not tally.lit.all():
             tally.lit |= values.any(axis=0)
         if not self.weights.trivial:
@@ -94,7 +97,9 @@ class Compression:
         if not dropped.any():
             return frames
         np.copyto(frames.values, 0, where=dropped)
-        return Channel(frames.values, frames.unusable & ~ignored, frames.saturated & ~ignored)
+        return replace(
+            frames, unusable=frames.unusable & ~ignored, saturated=frames.saturated & ~ignored
+        )
 
     def ignored(self, sources: Ints) -> Flags:
         """The pairs of these sources that are never fitted."""
@@ -127,10 +132,12 @@ class Compression:
         if self.bleed:
             values -= self.bleed * excitation.values
         usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
-        ratio = born_ratio(excitation.values, self.light(sources), usable)
+        light = self.light(sources)
+        ratio = born_ratio(excitation.values, light, usable)
         values *= ratio.factors
         unusable = emission.unusable | ratio.blind | ~(np.abs(values) < ABSURD)
         if self.born_weights or self.weights.kind in ("born", "pairs"):
             # These weights would make the most of the very pairs that hold nothing but noise.
             unusable |= ratio.dim
-        return Channel(values, unusable, emission.saturated | excitation.saturated)
+        saturated = emission.saturated | excitation.saturated
+        return Channel(values, unusable, saturated, agreement(excitation.values, light, usable))

@@ -17,7 +17,8 @@ class Tally:
     was. `energy` is each source's sum of squared readings, and `lit` marks the detectors that
     ever read anything but zero. `missing` has a bit for each unusable reading, packed as
     sources × detectors, or is None if there was none. `saturated` counts those of each source
-    that were too bright, or is None.
+    that were too bright, or is None. `agreement` is how well each source's excitation readings
+    follow the model, up to 1, if there are any.
     """
 
     matrix: Floats
@@ -27,6 +28,13 @@ class Tally:
     missing: NDArray[np.uint8] | None = None
     normalised: bool = False
     saturated: Ints | None = None
+    agreement: Floats | None = None
+
+    def record_agreement(self, sources: Ints, agreement: Floats) -> None:
+        if self.agreement is None:
+            # Frames from before a restart of an older compressor were not looked at.
+            self.agreement = np.ones(len(self.seen))
+        self.agreement[sources] = agreement
 
     def record_gaps(self, sources: Ints, unusable: Flags, saturated: Flags) -> None:
         """Note which readings of these sources' frames are left out."""

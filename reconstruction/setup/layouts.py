@@ -59,7 +59,7 @@ def lay_out(name: str, section: OptodeConfig, surface: Surface, file: Path | Non
     elif section.positions:
         positions = np.array([vector(f"{name}.positions", p, mesh) for p in section.positions])
     elif file := section.file or file:
-        return read_optodes(file, mesh.dimension)
+        return read_optodes(file, mesh.dimension, name)
     else:
         raise FluostreamError(
             f'[{name}] is missing or lists no points. Give a file, positions, or kind = "ring", '

@@ -5,25 +5,41 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
+from reconstruction.readers.links import read_link_order, read_links
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.readers.stacks import read_dark
-from reconstruction.readers.tables import read_links, read_values
+from reconstruction.readers.tables import read_values
+from reconstruction.readers.toast_qm import is_qm
 from reconstruction.setup.config import Config
+
+
+def links_file(config: Config) -> Path | None:
+    """The one that is named, or else the one that comes with the optodes and numbers them."""
+    if config.readings.links:
+        return config.readings.links
+    sections = config.sources, config.detectors
+    if any(section.kind != "points" or section.positions for section in sections):
+        return None
+    if file := config.sources.file or config.detectors.file:
+        return file if is_qm(file) and config.sources.file == config.detectors.file else None
+    nirfast = NirfastSet.at(config.mesh.file)
+    return nirfast.files.get(".link") if nirfast else None
+
+
+def link_order(config: Config, problem: Problem) -> Ints | None:
+    """The linked pairs in their file's order, which is that of a vector of readings."""
+    path = links_file(config)
+    if path is None or problem.binning:
+        return None
+    return read_link_order(path, (problem.pixels, len(problem.sources)))
 
 
 def linked_pairs(config: Config, problem: Problem) -> Bools | None:
     """Detectors × sources, or None if every pair is measured."""
-    path, nirfast = config.readings.links, NirfastSet.at(config.mesh.file)
-    # A set's own links number the set's own optodes.
-    own = all(
-        section.kind == "points" and not (section.file or section.positions)
-        for section in (config.sources, config.detectors)
-    )
-    if path is None and nirfast and own:
-        path = nirfast.files.get(".link")
+    path = links_file(config)
     links = read_links(path, (problem.pixels, len(problem.sources))) if path else np.True_
     if path and problem.binning:
         links = problem.binning.sums(np.asarray(~links).T).T == 0

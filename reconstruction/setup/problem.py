@@ -56,9 +56,11 @@ def make_problem(config: Config) -> Problem:
             f"the mesh is {np.ptp(mesh.bounds, axis=0).min():.4g} across."
         )
 
-    sources = _placed("sources", config, surface, media[0])
+    # A surface made from voxels is known only to within one of them.
+    slack = float(source.volume.steps.max()) if source.volume else 0.0
+    sources = _placed("sources", config, surface, media[0], slack=slack)
     binning = choose_binning(config, surface, media[1], sources)
-    detectors = _placed("detectors", config, surface, media[1], binning)
+    detectors = _placed("detectors", config, surface, media[1], binning, slack)
     tissue = config.optics is None or config.optics.excitation.in_tissue_terms
     regions = source.cell_regions(config.mesh.regions)
     if regions is not None:
@@ -97,7 +99,8 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
     def carried(name: str, optodes: Optodes, medium: Medium) -> Optodes:
         if optodes.gram is None:
             binning = problem.binning if name == "detectors" else None
-            return _placed(name, config, surface, medium, binning)
+            # The optodes have been checked against the coarse mesh.
+            return _placed(name, config, surface, medium, binning, slack=mesh.diagonal)
         loads = assembly.surface_mass(surface, medium.rho) @ hats[:, problem.surface.nodes]
         return replace(optodes, loads=csr_array(loads))
 
@@ -130,7 +133,12 @@ def pixel_detectors(config: Config, problem: Problem) -> Optodes:
 
 
 def _placed(
-    name: str, config: Config, surface: Surface, medium: Medium, binning: Binning | None = None
+    name: str,
+    config: Config,
+    surface: Surface,
+    medium: Medium,
+    binning: Binning | None = None,
+    slack: float = 0.0,
 ) -> Optodes:
     section = getattr(config, name)
     if binning and not binning.trivial:
@@ -148,7 +156,7 @@ def _placed(
     else:
         nirfast = NirfastSet.at(config.mesh.file)
         file = nirfast.files.get(".source" if name == "sources" else ".meas") if nirfast else None
-        optodes = point_optodes(name, section, surface, medium, file)
+        optodes = point_optodes(name, section, surface, medium, file, slack)
     dead = channel_mask(f"{name}.dead", section.dead, len(optodes))
     return replace(optodes, live=optodes.live & ~dead)
 
