@@ -7,7 +7,7 @@ from reconstruction.core.errors import FluostreamError
 
 
 def verify(model: options.Model) -> None:
-    """Check a model's error bound against fresh solves."""
+    """Check a model's error bound, excitation and weights against fresh solves."""
     from reconstruction.verify import verify_model
 
     with terminal.progress() as progress:
@@ -17,9 +17,8 @@ def verify(model: options.Model) -> None:
         f"{found.error_bound:.4g}, tolerance {found.tolerance:.4g}"
     )
     if not found.holds:
-        raise FluostreamError(
-            f"{model} fails: {numbers}, defect of the bases {found.defect:.2g}. Build it again."
-        )
+        faults = "; ".join(found.faults)
+        raise FluostreamError(f"{model} fails: {faults} ({numbers}). Build it again.")
     terminal.tell(f"The bound holds: {numbers}.")
     if found.error_bound > found.tolerance:
         terminal.tell("Warning: The bound is above the tolerance.", sys.stderr)

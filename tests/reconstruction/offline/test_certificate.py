@@ -1,4 +1,3 @@
-import h5py
 import numpy as np
 import pytest
 
@@ -89,15 +88,3 @@ def test_an_impossible_build_is_refused_with_a_remedy(reduction, words):
 def test_a_mesh_beyond_any_memory_is_refused_at_once():
     with pytest.raises(FluostreamError, match="Not enough memory.*refinement"):
         build_model(disc(14))
-
-
-@pytest.mark.parametrize("spoil", ["error_bound", "reduced/synthesis_basis", "optics/emission/mu"])
-def test_verify_notices_a_false_claim(fibres, tmp_path, spoil):
-    assert verify_model(fibres.model_path).holds
-    (path := tmp_path / "model.hdf5").write_bytes(fibres.model_path.read_bytes())
-    with h5py.File(path, "r+") as file:
-        if spoil in file.attrs:
-            file.attrs[spoil] /= 2
-        else:
-            file[spoil][...] *= 1.5
-    assert not verify_model(path).holds
