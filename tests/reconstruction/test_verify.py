@@ -1,5 +1,3 @@
-from functools import partial
-
 import h5py
 import numpy as np
 import pytest
@@ -78,7 +76,9 @@ def test_sampling_sees_what_lies_beyond_the_modes(monkeypatch, tmp_path):
     model = build_model(settings, path := tmp_path / "model.hdf5")
     monkeypatch.setattr(verify, "_EXACT_WORK", 0)
     monkeypatch.setattr(verify, "_MOST_SOLVES", 0)
-    monkeypatch.setattr(np.random, "default_rng", partial(np.random.default_rng, 0))
+    monkeypatch.setattr(
+        np.random, "default_rng", lambda *_: np.random.Generator(np.random.PCG64(0))
+    )
     found = verify_model(path)
     assert found.holds
     assert not found.exact
