@@ -21,7 +21,8 @@ from reconstruction.store.hdf5 import Reader, contents, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
 from reconstruction.store.shared_file import read_shared, share
 
-_TALLY = ("matrix", "seen", "energy", "lit", "missing", "saturated")
+_TALLY_REQUIRED = ("matrix", "seen", "energy", "lit")
+_TALLY_OPTIONAL = tuple(field.name for field in fields(Tally) if field.default is None)
 _BULK = ("concentration", "linear_concentration", "compressed/matrix")
 
 
@@ -108,7 +109,7 @@ def _attributes(result: Result) -> dict[str, Any]:
 
 
 def _tally_contents(tally: Tally, group: str) -> dict[str, Any]:
-    return {f"{group}/{name}": getattr(tally, name) for name in _TALLY}
+    return {f"{group}/{name}": getattr(tally, name) for name in _TALLY_REQUIRED + _TALLY_OPTIONAL}
 
 
 def _scene_fingerprint(result: Result, scene: dict[str, Any]) -> str:
@@ -143,15 +144,10 @@ def _read_fit(file: Reader) -> Fit:
 
 
 def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
-    return Tally(
-        matrix=_double(file, f"{group}/matrix"),
-        seen=file.array(f"{group}/seen"),
-        energy=file.array(f"{group}/energy"),
-        lit=file.array(f"{group}/lit"),
-        missing=file.optional(f"{group}/missing"),
-        normalised=normalised,
-        saturated=file.optional(f"{group}/saturated"),
-    )
+    arrays: dict[str, Any] = {name: file.array(f"{group}/{name}") for name in _TALLY_REQUIRED}
+    arrays |= {name: file.optional(f"{group}/{name}") for name in _TALLY_OPTIONAL}
+    arrays["matrix"] = arrays["matrix"].astype(float, copy=False)
+    return Tally(**arrays, normalised=normalised)
 
 
 def _read_blank(file: Reader) -> Blank:
