@@ -50,7 +50,7 @@ class Table:
         lost = [
             i
             for i in range(title + 1, len(self.titles))
-            if self.title_lines[i] and any(self.titles[i]) and not self._explains(self.titles[i])
+            if self.title_lines[i] and any(self.titles[i]) and not _explains(self.titles[i])
         ]
         return replace(
             self,
@@ -59,12 +59,6 @@ class Table:
             rows=[self.titles[i] for i in lost] + self.rows,
             lines=[self.title_lines[i] for i in lost] + list(self.lines),
         )
-
-    def _explains(self, title: list[str]) -> bool:
-        """A row of units or a word such as "fixed", which may stand under the headings."""
-        if row_width(title) > 1:
-            return is_units(title)
-        return not is_name(self.rows[0][0]) or is_units(title[:1])
 
     @cached_property
     def width(self) -> int:
@@ -207,6 +201,13 @@ def is_comment(row: list[str]) -> bool:
 def is_units(row: list[str]) -> bool:
     """Whether the row gives units, or underlines the headings."""
     return all(_UNIT.fullmatch(cell.lower()) for cell in row[1:] or row)
+
+
+def _explains(title: list[str]) -> bool:
+    """A row of units, or a line of words such as "fixed", which may stand under headings."""
+    if len(title) == 1:
+        return not any(map(str.isdigit, title[0]))
+    return title[0] == "fixed" or is_units(title if row_width(title) > 1 else title[:1])
 
 
 def row_width(row: list[str]) -> int:

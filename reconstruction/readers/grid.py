@@ -75,7 +75,9 @@ def _without_words(table: Table) -> tuple[Table, _Axis, _Axis]:
     headings = headings[: row_width(headings)]
     cornered = len(headings) > 2 and _stands_apart(headings)
     if not (numbered or cornered or all(map(is_name, labels))):
-        return table, _Axis(), _axis(headings[: table.width] if len(headings) > 1 else [], None)
+        columns = _axis(headings[: table.width] if len(headings) > 1 else [], None)
+        # Words without numbers may be a title, with the columns' numbers still to come.
+        return table, _Axis(), replace(columns, labelled=columns.numbers is not None)
     if len(headings) >= table.width or numbered or cornered:
         row_role = row_role or (role_of(headings[0]) if headings and not numbered else None)
         headings = headings[1:]
@@ -132,6 +134,7 @@ def _is_corner(table: Table, top: int) -> bool:
     """Whether the first row of numbers is a row of headings, by the cell that starts it."""
     corner, *headings = table.rows[top][: max(row_width(table.rows[top]), 1)]
     labels = [row[0] for row in table.rows[top + 1 :] if any(row)]
+    headings = [heading for heading in headings if heading.lower() not in _TOTALS]
     if not labels or not headings or not all(map(is_number, headings)) or is_number(corner):
         return False
     if not corner:

@@ -20,7 +20,8 @@ _LOSSY = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
 
 def read_tiff(path: Path) -> NDArray[Any]:
     """Frames × rows × columns, in the file's own type of number."""
-    with parsing(path, "a TIFF file"), _complaints() as complaints, tifffile.TiffFile(path) as tiff:
+    explained = parsing(path, "a TIFF file", "It may be cut short or damaged. Copy it again.")
+    with explained, _complaints() as complaints, tifffile.TiffFile(path) as tiff:
         pages = _pages(tiff, path)
         # tifffile ends its list at a broken link between pages, and only logs that.
         if complaints or not pages:

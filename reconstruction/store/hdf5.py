@@ -121,7 +121,7 @@ class Reader:
     def __getitem__(self, attribute: str) -> Any:
         value = self._file.attrs[attribute]
         value = value.item() if isinstance(value, np.generic) else value
-        return value.decode() if isinstance(value, bytes) else value
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
 
     def get(self, attribute: str, default: Any = None) -> Any:
         return self[attribute] if attribute in self._file.attrs else default

@@ -159,7 +159,7 @@ def _text(file: Reader, attribute: str) -> str | None:
     """An attribute that another program may have given any type."""
     try:
         value = file.get(attribute)
-    except (OSError, TypeError, UnicodeDecodeError):
+    except (OSError, TypeError):
         if file.foreign:
             return None
         raise
