@@ -30,6 +30,7 @@ from reconstruction.readers.stacks import TIFF_ENDINGS, holds_frames, read_stack
 from reconstruction.readers.text import read_table
 from reconstruction.readers.workbook import WORKBOOK_ENDINGS
 from reconstruction.store.hdf5 import Reader, read_file, write_file
+from reconstruction.store.recording import is_recording, read_recording
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".paa")
 
@@ -96,7 +97,9 @@ def _read(path: Path, expected: Expected) -> Scan:
     if not path.is_dir():
         require_file(path)
     ending = path.suffix.lower()
-    if holds_frames(path):
+    if is_recording(path):
+        scan = read_recording(path, expected.shape, expected.frame)
+    elif holds_frames(path):
         label = path.resolve().name if path.is_dir() else path.stem.removesuffix(".ome")
         scan = Scan(read_stack(path, expected.shape, expected.frame), label=label)
     elif ending in (".npy", ".npz", ".mat"):
