@@ -12,7 +12,7 @@ from pathlib import Path
 import zmq
 
 from acquisition.protocol import wire
-from acquisition.protocol.network import Port, require_free
+from acquisition.protocol.network import Network, Port, Remote, require_free
 from fluostream import cli
 from reconstruction import FluostreamError, load_result
 
@@ -99,6 +99,7 @@ class Pipeline:
 
     def __init__(self, model, folder, *, forked=False):
         self.model, self.folder, self.port = model, Path(folder), free_port()
+        self.keys = None  # the compressor's public key and a monitor's secret one, for `status`
         self._forked, self._started = forked, 0
         self.out, self.state = self.folder / "results", self.folder / "state"
         self.context, self._processes = zmq.Context(), {}
@@ -174,6 +175,14 @@ class Pipeline:
             setattr(socket, name, value)
         socket.connect(f"tcp://127.0.0.1:{self.port + port}")
         return socket
+
+    def status(self):
+        """The compressor's next STATUS."""
+        remote = Remote("127.0.0.1", self.port, *self.keys or ())
+        with Network(remote) as network:
+            options = {"subscribe": b"", "rcvtimeo": 60_000}
+            socket = network.connect(zmq.SUB, remote, Port.COMPRESSOR_STATUS, **options)
+            return wire.decode(socket.recv()).fields
 
     def images(self):
         """The announced images, each once, from now on."""

@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from reconstruction.core.atomic import check_writable, flush_folder, flush_to_drive
+from reconstruction.core.atomic import PARTIAL, check_writable, flush_folder, flush_to_drive
 from reconstruction.core.errors import FluostreamError
 from reconstruction.store import frames
 from reconstruction.store.recording_file import (
@@ -29,6 +29,7 @@ from reconstruction.store.recording_file import (
 )
 
 _NOTE = ".pending"
+_DRAFT = f"{PARTIAL}recording"
 _FLUSH_SECONDS = 1.0
 _log = logging.getLogger("fluostream")
 
@@ -52,6 +53,7 @@ class Recording:
         self.note = Note()
         self._note_path = path.with_suffix(_NOTE)
         self._descriptor: int | None = None
+        self._exists = False
 
     @classmethod
     def load(cls, path: Path) -> "Recording":
@@ -60,15 +62,20 @@ class Recording:
             for stored in filter(None, stored_frames(file, recording.heading)):
                 recording.places[stored.frame.source] = stored.offset, stored.size
                 recording.channels = stored.frame.channels
+        recording._exists = True
         recording.note = _read_note(recording._note_path)
         return recording
 
     def append(self, source: int, message: bytes) -> None:
         """Once this returns, the frame outlives the process. It raises OSError."""
-        if self._descriptor is None:
-            self._descriptor = self._open()
-        end = os.lseek(self._descriptor, 0, os.SEEK_END)
-        _write_all(self._descriptor, message)
+        if not self._exists:
+            end = self._create(message)
+        else:
+            if self._descriptor is None:
+                self._write_note()
+                self._descriptor = os.open(self.path, os.O_WRONLY | getattr(os, "O_BINARY", 0))
+            end = os.lseek(self._descriptor, 0, os.SEEK_END)
+            _write_all(self._descriptor, message)
         self.places[source] = end, len(message)
 
     def read(self, source: int) -> bytes | None:
@@ -100,17 +107,15 @@ class Recording:
             descriptor, self._descriptor = self._descriptor, None
             os.close(descriptor)
 
-    def _open(self) -> int:
+    def _create(self, message: bytes) -> int:
+        """No kill may leave a file without its heading and a frame. Returns the frame's offset."""
+        heading = encode_heading(self.heading)
+        draft = self.path.with_name(_DRAFT)
+        draft.write_bytes(heading + message)
         self._write_note()
-        flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
-        descriptor = os.open(self.path, flags, 0o666)
-        try:
-            if not self.places:
-                _write_all(descriptor, encode_heading(self.heading))
-        except OSError:
-            os.close(descriptor)
-            raise
-        return descriptor
+        draft.replace(self.path)
+        self._exists = True
+        return len(heading)
 
     def _write_note(self) -> None:
         # The last whole line counts, so a writer that is killed leaves the one before.
@@ -125,6 +130,9 @@ class Recorder:
         check_writable(folder / f"scan{ENDING}")
         self.folder = folder.absolute()
         self._claim = _claim(self.folder)
+        for note in self.folder.glob(f"[0-9]*{_NOTE}"):
+            if not note.with_suffix(ENDING).exists():
+                note.unlink()
         self._unflushed: set[Path] = set()
         self._trouble = ""
         self._closing = threading.Event()
@@ -139,10 +147,8 @@ class Recorder:
         return Recording(self.folder / f"{name}{ENDING}", heading)
 
     def find(self, scan: str) -> Recording | None:
-        for path in self.folder.glob(f"*Z_*{scan}{ENDING}"):
-            if path.stat().st_size:
-                return Recording.load(path)
-        return None
+        path = next(self.folder.glob(f"*Z_*{scan}{ENDING}"), None)
+        return Recording.load(path) if path else None
 
     def record(self, recording: Recording, source: int, message: bytes) -> None:
         """A full disk must not stop the stream too. It is logged now, and raised by `check`."""
@@ -194,7 +200,7 @@ def pending(folder: Path) -> list[tuple[Path, Note]]:
     for note in sorted(folder.glob(f"[0-9]*{_NOTE}")):
         path = note.with_suffix(ENDING)
         # A scanner may have died before its first frame, or a recording been taken away.
-        if path.exists() and path.stat().st_size:
+        if path.exists():
             found.append((path, _read_note(note)))
     return found
 

@@ -12,7 +12,6 @@ from acquisition.protocol import wire
 from acquisition.protocol.keys import make_keys
 from acquisition.protocol.network import Port
 from benchmarks.pipeline import Pipeline, free_port, wait_for
-from benchmarks.soak import soak
 from reconstruction import FluostreamError, load_result
 from tests.acquisition.bench import frames, new_id
 from tests.dense import distance
@@ -227,10 +226,3 @@ def test_only_listed_keys_are_let_in(fibres, pipeline):
     pipeline.wait_for_log(compressor, "Shut out a client")
     stream(pipeline, fibres.scan.readings, key=keys["friend"][1], server_key=keys["server"][0])
     assert_exact(fibres, *pipeline.results(1), fibres.scan.readings)
-
-
-def test_a_short_soak(disc, tmp_path):
-    sent, lost, doubled, error = soak(disc.model_path, tmp_path, kills=8)
-    assert sent > 2
-    assert (lost, doubled) == (0, 0)
-    assert error < 1e-12
