@@ -1,5 +1,7 @@
-"""The stream's rate against bare pyzmq, and the compressor's memory."""
+"""The stream's rate against bare pyzmq, with recording and large frames, and its memory."""
 
+import argparse
+import shutil
 import time
 from multiprocessing import get_context
 from pathlib import Path
@@ -13,6 +15,7 @@ from acquisition import Publisher
 from benchmarks.pipeline import Pipeline, free_port, wait_for
 from benchmarks.problems import bundled
 from benchmarks.report import table
+from benchmarks.soak import camera_config, camera_frames
 from reconstruction import build_model
 
 
@@ -30,17 +33,24 @@ def ring_model(folder, sources, detectors):
     return path, f"{modes.detector_modes.shape[1]} × {modes.source_modes.shape[1]}"
 
 
-def send_scans(pipeline, frames, sources, scans):
-    """Returns the frames a second, up to the moment that all are acknowledged."""
-    with Publisher(sources, frames.shape[1], port=pipeline.port) as publisher:
+def send_scans(pipeline, frames, sources, scans, *, skipped=0, **options):
+    """Returns the frames a second, up to the moment that all are acknowledged.
+
+    Each of `frames` is a list of its channels.
+    """
+    with Publisher(sources, frames[0][0].size, port=pipeline.port, **options) as publisher:
         start = time.perf_counter()
         for _ in range(scans):
             publisher.start_scan()
-            for source in range(sources):
-                publisher.send(source, frames[source % len(frames)])
+            for source in range(skipped, sources):
+                publisher.send(source, *frames[source % len(frames)])
         publisher.end_scan()
         publisher.flush()
-        return scans * sources / (time.perf_counter() - start)
+        return scans * (sources - skipped) / (time.perf_counter() - start)
+
+
+def random_frames(count, detectors):
+    return [[row] for row in np.random.default_rng(0).random((count, detectors))]
 
 
 def _pull(port, count):
@@ -60,24 +70,43 @@ def bare_rate(frames, count):
         with context.socket(zmq.PUSH) as socket:
             socket.connect(f"tcp://127.0.0.1:{port}")
             for number in range(count):
-                socket.send(frames[number % len(frames)])
+                socket.send(frames[number % len(frames)][0])
             return rate.get()
 
 
-def rates(folder, size=2816, scans=30):
-    (path, modes), frames = (
-        ring_model(folder, size, size),
-        np.random.default_rng(0).random((size, size)),
-    )
+def rates(folder, size=2816, scans=15):
+    path, modes = ring_model(folder, size, size)
+    frames, raw, rounds = random_frames(size, size), Path(folder, "raw"), []
     with Pipeline(path, folder) as pipeline:
         pipeline.both("--no-preview")
-        pairs = [
-            (bare_rate(frames, scans * size), send_scans(pipeline, frames, size, scans))
-            for _ in range(5)
-        ]
-    bare, ours = np.median(pairs, axis=0)
-    headings = ["modes", "bare frames/s", "our frames/s", "our MB/s", "ratio"]
-    table("Rate, medians of 5", headings, [[modes, bare, ours, ours * size * 8e-6, ours / bare]])
+        for _ in range(5):
+            bare = bare_rate(frames, scans * size)
+            plain = send_scans(pipeline, frames, size, scans)
+            recording = send_scans(pipeline, frames, size, scans, record=raw)
+            shutil.rmtree(raw)
+            rounds.append((bare, plain, recording))
+    bare, plain, recording = np.median(rounds, axis=0)
+    table(
+        f"Frames of {size} float64 readings, {modes} modes, medians of 5",
+        ["bare frames/s", "ours", "MB/s", "ours / bare", "recording", "recording / ours"],
+        [[bare, plain, plain * size * 8e-6, plain / bare, recording, recording / plain]],
+    )
+
+
+def large_frames(folder, frame=(512, 1024), scans=4):
+    """A camera with as many sources and bins as a mouse has."""
+    path, sources = Path(folder, "camera.hdf5"), 120
+    build_model(camera_config(*frame, sources=(15, 8), bin=16), path)
+    frames = [list(camera_frames(seed, 1, frame)[:, 0]) for seed in range(8)]
+    with Pipeline(path, folder) as pipeline:
+        compressor, _ = pipeline.both()
+        plain = send_scans(pipeline, frames, sources, scans)
+        recording = send_scans(pipeline, frames, sources, scans, record=Path(folder, "raw"))
+        table(
+            f"Two uint16 channels of {frame[0]} × {frame[1]}, each frame with saturated pixels",
+            ["frames/s", "recording", "recording / plain", "the compressor's peak MB"],
+            [[plain, recording, recording / plain, peak_megabytes(compressor)]],
+        )
 
 
 def peak_megabytes(process):
@@ -89,7 +118,7 @@ def large_scan(folder):
     path, modes = ring_model(folder, 4096, 16384)
     with Pipeline(path, folder) as pipeline:
         compressor, _ = pipeline.both()
-        send_scans(pipeline, np.random.default_rng(0).random((64, 16384)), 4096, 1)
+        send_scans(pipeline, random_frames(64, 16384), 4096, 1)
         assert pipeline.results(1)[0].complete
         table(
             "16,384 × 4,096 readings", ["modes", "peak MB"], [[modes, peak_megabytes(compressor)]]
@@ -101,13 +130,32 @@ def many_scans(folder):
     with Pipeline(path, folder) as pipeline:
         compressor, sizes = psutil.Process(pipeline.both()[0].pid), {}
         for done in range(200, 2001, 200):
-            send_scans(pipeline, np.random.default_rng(0).random((32, 64)), 32, 200)
+            send_scans(pipeline, random_frames(32, 64), 32, 200)
             wait_for(lambda done=done: len(list(pipeline.out.glob("*.h5"))) == done)
             sizes[done] = compressor.memory_info().rss / 1e6
     table("Small scans", ["after", *sizes], [["MB", *sizes.values()]])
 
 
+def skipping(folder):
+    path, _ = ring_model(folder, 32, 64)
+    with Pipeline(path, folder) as pipeline:
+        pipeline.compressor()
+        frames = random_frames(32, 64)
+        rounds = [
+            [send_scans(pipeline, frames, 32, 80, skipped=skipped) for skipped in (0, 1)]
+            for _ in range(5)
+        ]
+    whole, gapped = np.median(rounds, axis=0)
+    headings = ["whole, frames/s", "one source skipped", "ratio"]
+    table("Scans of 32 sources, medians of 5", headings, [[whole, gapped, gapped / whole]])
+
+
 if __name__ == "__main__":
-    for measure in (rates, large_scan, many_scans):
+    parts = {
+        part.__name__: part for part in (rates, large_frames, skipping, large_scan, many_scans)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    for name in parser.parse_args().parts or parts:
         with TemporaryDirectory() as scratch:
-            measure(scratch)
+            parts[name](scratch)

@@ -1,6 +1,7 @@
 """A scan's tally as a message. The compressor's checkpoint stores the same bytes."""
 
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from reconstruction.model.tally import Tally
 
 _LAST_SECOND = 253402300799  # of the year 9999
 _METADATA_DEPTH = 32
+_TEXT_BYTES_PER_SOURCE = 40
 
 
 def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
@@ -30,8 +32,9 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         "lit": wire.pack_sources(tally.lit),
         "normalised": tally.normalised,
     }
-    if tally.saturated is not None:
-        fields["saturated"] = tally.saturated.tolist()
+    for name, by_source in (("saturated", tally.saturated), ("agreement", tally.agreement)):
+        if by_source is not None:
+            fields[name] = np.nan_to_num(by_source).tolist()
     missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
     numbers = (np.ascontiguousarray(array, "<f8") for array in (tally.matrix, tally.energy))
     return wire.encode(kind, fields | extra, *numbers, missing)
@@ -56,17 +59,20 @@ def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, 
     tally.seen = wire.unpack_sources(message.get("seen", str), sources)
     tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
     tally.normalised = message.get("normalised", bool)
-    tally.saturated = _saturated(message, sources)
+    tally.saturated = _by_source(message, "saturated", np.int32, sources)
+    tally.agreement = _by_source(message, "agreement", np.float64, sources)
     return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
 
 
-def _saturated(message: Control, sources: int) -> NDArray[Any] | None:
-    counts = message.get("saturated", list, [])
-    if not counts:
+def _by_source(message: Control, name: str, dtype: type, sources: int) -> NDArray[Any] | None:
+    """An optional field with a number for each source."""
+    numbers = message.get(name, list, [])
+    if not numbers:
         return None
-    if len(counts) != sources or not all(type(n) is int and 0 <= n < 1 << 31 for n in counts):
-        raise Malformed("'saturated' must hold a count for each source")
-    return np.array(counts, np.int32)
+    if len(numbers) == sources and all(type(number) in (int, float) for number in numbers):
+        with suppress(OverflowError):
+            return np.array(numbers, dtype)
+    raise Malformed(f"'{name}' must hold a number for each source")
 
 
 def scan_of(message: Control, now: float) -> ScanInfo:
@@ -103,5 +109,6 @@ def signature_fields(signature: Signature) -> dict[str, Any]:
 def size_limit(compression: Compression) -> int:
     """No tally of this model is larger."""
     tally = compression.empty_tally()
-    pairs = len(tally.seen) * (len(tally.lit) + 8)
-    return 2 * tally.nbytes + pairs // 4 + 8 * wire.MAX_CONTROL_BYTES
+    sources = len(tally.seen)
+    gaps = sources * (len(tally.lit) + 8) // 4
+    return 2 * tally.nbytes + gaps + _TEXT_BYTES_PER_SOURCE * sources + 8 * wire.MAX_CONTROL_BYTES
