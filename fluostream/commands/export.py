@@ -11,25 +11,48 @@ from fluostream.outputs import refuse_to_replace
 
 def export(
     result: Annotated[
-        Path, Argument(metavar="RESULT", help="A result, or a model to plot its singular values.")
+        Path,
+        Argument(
+            metavar="RESULT",
+            help="A result; a folder of them, for a series; or a model, for its singular values.",
+        ),
     ],
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="A .png, .vtu, .nii or .nii.gz file.")
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .png, .vtu, .nii or .nii.gz file. For a series: .nii, .nii.gz, .pvd or .gif.",
+        ),
     ],
     voxel: Annotated[
-        float | None, Option(help="The size of NIfTI's voxels; by default about half a cell's.")
+        float | None,
+        Option(help="The size of NIfTI's voxels; by default the label volume's, or half a cell's."),
+    ] = None,
+    slicer: Annotated[
+        bool, Option("--slicer", help="Write a VTU that overlays the NIfTI in 3D Slicer (LPS).")
+    ] = False,
+    more: Annotated[
+        list[Path] | None, Argument(metavar="[RESULT]...", help="More results of a series.")
     ] = None,
 ) -> None:
-    """Write a picture, or a volume for ParaView or 3D Slicer."""
+    """Write a picture, a volume for ParaView or 3D Slicer, or a time series."""
     from reconstruction import export_result, load_model, load_result
     from reconstruction.export.formats import export_spectrum
     from reconstruction.store.hdf5 import kind_of
+    from reconstruction.study.series import export_series
     from simulator.phantom import truth_of
 
-    refuse_to_replace(output, "picture or volume", result)
-    if kind_of(result) == "model":
+    results, ending = [result, *(more or ())], output.suffix.lower()
+    refuse_to_replace(output, "picture or volume", *results)
+    if more or result.is_dir() or ending in (".pvd", ".gif"):
+        with terminal.progress() as progress:
+            export_series(results, output, voxel=voxel, slicer=slicer, progress=progress)
+    elif kind_of(result) == "model":
         export_spectrum(load_model(result), output)
     else:
         loaded = load_result(result)
-        export_result(loaded, output, truth=truth_of(loaded), voxel=voxel)
-    terminal.tell(f"Wrote {output}.")
+        export_result(loaded, output, truth=truth_of(loaded), voxel=voxel, slicer=slicer)
+    hint = " For 3D Slicer, add --slicer." if ending == ".vtu" and not slicer else ""
+    terminal.tell(f"Wrote {output}.{hint}")

@@ -9,6 +9,9 @@ from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 from reconstruction.geometry import simplices
 from reconstruction.geometry.mesh import Mesh
 
+# Points, the cells that hold them, and their barycentric coordinates there.
+_Finds = tuple[Ints, Ints, Floats]
+
 
 def point_sampler(mesh: Mesh, points: Floats) -> tuple[csr_array, Bools]:
     """The (points, nodes) interpolation matrix, and which points lie in the mesh."""
@@ -18,8 +21,12 @@ def point_sampler(mesh: Mesh, points: Floats) -> tuple[csr_array, Bools]:
     for rows in blocks(len(points), 4096):
         query, cell = index.near(points[rows])
         query = query + rows.start
-        found.append(_containing(mesh, query, cell, points[query]))
-    return _sampler(mesh, len(points), found)
+        weights = simplices.barycentric(corners[cell], points[query])
+        found.append(_containing(query, cell, weights))
+    query, nodes, weights = _first_finds(mesh, found)
+    inside = np.zeros(len(points), bool)
+    inside[query] = True
+    return _interpolation(query, nodes, weights, (len(points), len(mesh.points))), inside
 
 
 @dataclass(frozen=True)
@@ -54,43 +61,59 @@ class GridSampler:
 
     def __init__(self, mesh: Mesh, grid: Grid) -> None:
         self.grid = grid
-        found = []
-        for rows in blocks(len(mesh.cells), 2048):
-            corners = (mesh.points[mesh.cells[rows]] - grid.origin) / grid.spacing
-            low = np.maximum(np.ceil(corners.min(axis=1) - 1e-9), 0).astype(int)
-            high = np.minimum(np.floor(corners.max(axis=1) + 1e-9) + 1, grid.shape).astype(int)
-            spans = np.maximum(high - low, 0)
-            counts = spans.prod(axis=1)
-            cell = np.repeat(np.arange(len(counts)), counts)
-            serial = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
-            index = low[cell]
-            for axis in range(mesh.dimension):
-                serial, step = np.divmod(serial, spans[cell, axis])
-                index[:, axis] += step
-            query = np.asarray(np.ravel_multi_index(tuple(index.T), grid.shape))
-            found.append(
-                _containing(mesh, query, cell + rows.start, grid.origin + grid.spacing * index)
-            )
-        self._matrix, self._inside = _sampler(mesh, int(np.prod(grid.shape)), found)
+        points = (mesh.points - grid.origin) / grid.spacing
+        parts = blocks(len(mesh.cells), 2048)
+        found = [_grid_points(points[mesh.cells[rows]], rows.start, grid.shape) for rows in parts]
+        # Rows only for the samples in the mesh: a CT's grid is large, and mostly air.
+        self._inside, nodes, weights = _first_finds(mesh, found)
+        rows = np.arange(len(nodes))
+        self._matrix = _interpolation(rows, nodes, weights, (len(rows), len(points)))
 
     def __call__(self, values: Floats) -> Floats:
         """An array of the grid's shape, NaN outside the mesh."""
-        return np.where(self._inside, self._matrix @ values, np.nan).reshape(self.grid.shape)
+        samples = np.full(self.grid.shape, np.nan)
+        self.fill(samples, values)
+        return samples
+
+    def fill(self, samples: Floats, values: Floats) -> None:
+        """Write into an array of the grid's shape, and leave it as it is outside the mesh."""
+        samples.put(self._inside, self._matrix @ values)
 
 
-def _containing(mesh: Mesh, query: Ints, cell: Ints, points: Floats) -> tuple[Ints, Ints, Floats]:
-    """The candidate pairs whose cell holds its point, with the barycentric coordinates."""
-    weights = simplices.barycentric(mesh.points[mesh.cells[cell]], points)
-    inside = weights.min(axis=1) >= -simplices.SLACK
+def _grid_points(corners: Floats, first_cell: int, shape: tuple[int, ...]) -> _Finds:
+    """The points of the integer grid that lie in these cells."""
+    low = np.maximum(np.ceil(corners.min(axis=1) - 1e-9), 0).astype(int)
+    high = np.minimum(np.floor(corners.max(axis=1) + 1e-9) + 1, shape).astype(int)
+    spans = np.maximum(high - low, 0)
+    counts = spans.prod(axis=1)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    serial = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+    index = low[cell]
+    for axis in range(len(shape)):
+        serial, step = np.divmod(serial, spans[cell, axis])
+        index[:, axis] += step
+    edges = corners[:, 1:] - corners[:, :1]
+    inverses = np.zeros_like(edges)
+    inverses[counts > 0] = np.linalg.inv(edges[counts > 0])
+    tail = np.einsum("nd,ndc->nc", index - corners[cell, 0], inverses[cell])
+    weights = np.column_stack([1 - tail.sum(axis=1), tail])
+    query = np.asarray(np.ravel_multi_index(tuple(index.T), shape))
+    return _containing(query, cell + first_cell, weights)
+
+
+def _containing(query: Ints, cell: Ints, weights: Floats) -> _Finds:
+    """The candidate pairs whose cell holds its point."""
+    inside = (weights >= -simplices.SLACK).all(axis=1)
     return query[inside], cell[inside], weights[inside]
 
 
-def _sampler(
-    mesh: Mesh, count: int, found: list[tuple[Ints, Ints, Floats]]
-) -> tuple[csr_array, Bools]:
+def _first_finds(mesh: Mesh, found: list[_Finds]) -> tuple[Ints, Ints, Floats]:
+    """The points that were found, each with the nodes and weights of one cell that holds it."""
     query, cell, weights = (np.concatenate(part) for part in zip(*found, strict=True))
     query, first = np.unique(query, return_index=True)
-    entries = (np.repeat(query, mesh.dimension + 1), mesh.cells[cell[first]].ravel())
-    inside = np.zeros(count, bool)
-    inside[query] = True
-    return csr_array((weights[first].ravel(), entries), shape=(count, len(mesh.points))), inside
+    return query, mesh.cells[cell[first]], weights[first]
+
+
+def _interpolation(rows: Ints, nodes: Ints, weights: Floats, shape: tuple[int, int]) -> csr_array:
+    entries = np.repeat(rows, nodes.shape[1]), nodes.ravel()
+    return csr_array((weights.ravel(), entries), shape=shape)

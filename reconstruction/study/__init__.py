@@ -1,0 +1,1 @@
+"""Many scans at once: their measures, their exports, and batches of them."""
