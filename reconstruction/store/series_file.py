@@ -27,7 +27,7 @@ _NO_LOCK = h5p.create(h5p.FILE_ACCESS)
 _NO_LOCK.set_file_locking(False, True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StoredScan:
     """`scene` is a fingerprint: results that agree in it have the same mesh and regions.
 

@@ -1,0 +1,198 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import openpyxl
+import pandas
+import pytest
+
+from fluostream.commands.batch import batch
+from reconstruction import FluostreamError, Method, Solver, load_result
+from reconstruction.study.batch import run_batch
+from reconstruction.study.cluster import run_on_cluster
+from reconstruction.study.jobs import Choices
+from reconstruction.study.table import read_study
+from tests import cases
+from tests.dense import distance
+
+CHOICES = Choices(Method())
+
+
+@pytest.fixture
+def study(fibres, tmp_path):
+    """Makes a table of these rows. a.toml and b.toml mean one model, and c.toml another."""
+    folder = tmp_path / "study"
+    folder.mkdir()
+    (folder / "a.toml").write_text(cases.FIBRES)
+    (folder / "b.toml").write_text(cases.FIBRES + "noise = { relative = 0.02 }\n")
+    (folder / "c.toml").write_text(cases.FIBRES.replace("mua = 0.008", 'mua = "mua.txt"'))
+    np.savetxt(folder / "mua.txt", np.full(len(fibres.model.scene.mesh.points), 0.009))
+    for number in (1, 2, 3):
+        np.save(folder / f"{number}.npy", number * fibres.scan.readings)
+    np.save(folder / "light.npy", 2 * fibres.scan.excitation)
+
+    def table(*rows, headings="name,config,readings,excitation,blank,group"):
+        (folder / "study.csv").write_text("\n".join([headings, *rows]), "utf-8")
+        return folder / "study.csv"
+
+    return table
+
+
+def solved(table, out, choices=CHOICES):
+    """The names of the rows that a run solves, and the number of models that it builds."""
+    reports = list(run_batch(table, out, choices))
+    assert not any(report.outcome.failed for report in reports)
+    names = {report.row.name for report in reports if report.outcome.fresh}
+    return names, sum(report.outcome.built for report in reports)
+
+
+def test_a_batch_gives_the_images_of_solve_and_one_summary(fibres, study, tmp_path):
+    table = study(
+        "=1+1,a.toml,1.npy,,,007", "m2,b.toml,3.npy,light.npy,,@b", "../M2,a.toml,3.npy,,1.npy"
+    )
+    out = tmp_path / "out"
+    batch(table, out, alpha=str(fibres.alpha), balls=["0,0,5"])
+    assert len(list((out / "models").iterdir())) == 1
+    summary = pandas.read_csv(out / "summary.csv", dtype={"group": str}, keep_default_na=False)
+    whole = summary[summary.region == "all"]
+    assert whole.name.tolist() == ["'=1+1", "m2", "../M2"]
+    assert whole.group.tolist() == ["007", "'@b", ""]
+    assert (summary.amount_sd > 0).all()
+    expected = Solver(fibres.model, Method(alpha=fibres.alpha)).solve(fibres.scan.readings)
+    amount = expected.scene.mesh.lumped_mass @ expected.concentration
+    assert whole.amount.tolist() == pytest.approx([amount, 1.5 * amount, 2 * amount], rel=2e-3)
+    first = load_result(out / whole.file[0])
+    assert first.scan.label == "=1+1"
+    assert distance(first.concentration, expected.concentration) < 1e-5
+    assert sorted(whole.file) == sorted(path.name for path in out.glob("*.h5"))
+
+
+def test_bad_rows_are_named_and_the_others_done(study, tmp_path):
+    table = study(
+        "absent,a.toml,nowhere.npy",
+        "misfit,a.toml,mua.txt",
+        "good,a.toml,1.npy",
+        "good,a.toml,2.npy",
+        "unset,,1.npy",
+        "broken,mua.txt,1.npy",
+    )
+    named = r"absent \(line 2\), misfit \(line 3\), good \(line 5\), unset .*, broken \(line 7\)"
+    with pytest.raises(FluostreamError, match=named):
+        batch(table, tmp_path / "out")
+    summary = pandas.read_csv(tmp_path / "out/summary.csv")
+    assert summary.status.tolist() == ["failed", "failed", "complete", "failed", "failed", "failed"]
+    assert "nowhere.npy does not exist" in summary.message[0]
+    assert [path.name for path in (tmp_path / "out").glob("*.h5")] == ["good.h5"]
+
+
+def test_a_rerun_does_only_what_is_missing_or_changed(study, tmp_path):
+    table = study("p,a.toml,1.npy", "q,a.toml,2.npy", "r,a.toml,3.npy", "s,c.toml,1.npy")
+    folder, out = table.parent, tmp_path / "out"
+    interrupted = run_batch(table, out, CHOICES)
+    assert [report.row.name for report in islice(interrupted, 2)] == ["p", "q"]
+    interrupted.close()
+    assert solved(table, out) == ({"r", "s"}, 1)
+    summary = (out / "summary.csv").read_bytes()
+    (folder / "1.npy").touch()
+    assert solved(table, out) == (set(), 0)
+    assert (out / "summary.csv").read_bytes() == summary
+
+    np.save(folder / "2.npy", 5 * np.load(folder / "2.npy"))
+    (out / "r.h5").write_bytes((out / "r.h5").read_bytes()[:9000])
+    assert solved(table, out) == ({"q", "r"}, 0)
+    np.savetxt(folder / "mua.txt", 2 * np.loadtxt(folder / "mua.txt"))
+    assert solved(table, out) == ({"s"}, 1)
+    assert solved(table, out, Choices(Method(alpha="gcv"))) == ({"p", "q", "r", "s"}, 0)
+
+
+def test_a_batch_replaces_only_its_own_files(fibres, study):
+    table = study("model,a.toml,1.npy")
+    (table.parent / "model.h5").write_bytes(fibres.model_path.read_bytes())
+    (report,) = run_batch(table, table.parent, CHOICES)
+    assert "would replace" in report.outcome.messages[0]
+    with pytest.raises(FluostreamError, match="would replace"):
+        batch(table.replace(table.with_name("summary.csv")), table.parent)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (
+            "sep=;\r\nStudy 4;;\r\n Name ;CONFIG;Readings file;\r\n;;\r\n0,7;ä.toml;d\\1.npy;",
+            "cp1252",
+        ),
+        ("# a comment\nreadings\tname\tconfig\tblank\nd/1.npy\t0,7\tä.toml\tn/a\n\n", "utf-16"),
+        ('name, config, readings\n"0,7", ä.toml, """d/1.npy"""\n# m2,a,b', "utf-8-sig"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*local code page")
+def test_a_table_as_people_save_it(tmp_path, text, encoding):
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    (row,) = read_study(tmp_path / "t.csv")
+    assert (row.name, row.blank, row.problem) == ("0,7", None, "")
+    assert (row.config, row.readings) == (tmp_path / "ä.toml", tmp_path / "d/1.npy")
+
+
+def test_a_workbook_is_a_table_too(tmp_path):
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet()
+    for row in (["name", "config", "readings", "day"], [12, "a.toml", "1.npy", 7]):
+        sheet.append(row)
+    book.save(tmp_path / "t.xlsx")
+    (row,) = read_study(tmp_path / "t.xlsx")
+    assert (row.name, row.readings, row.notes) == ("12", tmp_path / "1.npy", {"day": "7"})
+
+
+@pytest.mark.parametrize(
+    ("headings", "complaint"),
+    [
+        ("name,config,data", "no column 'readings'"),
+        ("name,config,readings,exitation", "Did you mean 'excitation'"),
+        ("name,config,readings,Name", "two columns for 'name'"),
+    ],
+)
+def test_wrong_headings_are_explained(study, headings, complaint):
+    with pytest.raises(FluostreamError, match=complaint):
+        read_study(study("a,b,c", headings=headings))
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address, and the processes of its two workers, all on loopback."""
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        scheduler = LocalCluster(n_workers=0, host="127.0.0.1", scheduler_kwargs=quiet)
+        address = stack.enter_context(scheduler).scheduler_address
+        line = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+        line += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        line += ["--nthreads", "1", "--memory-limit", "2GB", "--local-directory", tmp_path]
+        workers = []
+        for _ in range(2):
+            workers.append(stack.enter_context(subprocess.Popen(line, stderr=subprocess.DEVNULL)))
+            stack.callback(workers[-1].kill)
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, workers
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_images_of_a_local_run(study, cluster, tmp_path):
+    address, workers = cluster
+    table = study(*(f"{c}{n},{c}.toml,{n % 3 + 1}.npy" for c in "ac" for n in range(5)))
+    execute = partial(run_on_cluster, address)
+    outcomes = []
+    for report in run_batch(table, tmp_path / "far", CHOICES, execute=execute):
+        outcomes.append(report.outcome)
+        # Neither worker has come to the end of its five scans.
+        if len(outcomes) == 2:
+            workers[0].kill()
+    assert len(outcomes) == 10
+    assert not any(outcome.failed for outcome in outcomes)
+    assert solved(table, tmp_path / "here")[1] == 2
+    for path in (tmp_path / "here").glob("*.h5"):
+        far = load_result(tmp_path / "far" / path.name)
+        assert distance(far.concentration, load_result(path).concentration) < 1e-5
