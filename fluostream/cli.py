@@ -47,6 +47,9 @@ def main() -> None:
     except OSError as error:
         problem = f"{error.filename}: {error.strerror}." if error.filename else str(error)
     except MemoryError:
-        problem = "Out of memory. Use a coarser mesh, a looser tolerance or a larger host."
+        problem = (
+            "Out of memory. Close other programs or use a larger host. A build needs less with a "
+            "looser tolerance, larger bins or a coarser mesh."
+        )
     terminal.tell(f"Error: {problem}", sys.stderr)
     sys.exit(1)

@@ -11,10 +11,10 @@ from reconstruction.core.arrays import Floats, digest
 from reconstruction.core.atomic import check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
+from reconstruction.core.threads import serial_blas
 from reconstruction.forward import fields
 from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
-from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
 from reconstruction.model.scene import Scene
 from reconstruction.reading_rules import ReadingRules, reading_rules
@@ -27,6 +27,7 @@ from reconstruction.store.problem_file import problem_contents
 from reconstruction.weighting import choose_kind, reduce_weighted, weighs_afterwards
 
 
+@serial_blas()
 def build_model(
     config: Config | str | PathLike[str],
     path: str | PathLike[str] | None = None,
@@ -78,21 +79,14 @@ def _model_of(config: Config, problem: Problem, rules: ReadingRules, progress: P
     tables = weights.sources, weights.detectors, weights.pairs
     arrays = [table for table in tables if isinstance(table, np.ndarray)]
     identity = digest(found.source_modes, found.detector_modes, *arrays)
-    compression = Compression(
+    compression = replace(
+        rules.without_modes(problem),
         signature=replace(problem.signature, model=identity[:8] + rules.fingerprint()[:8]),
         source_modes=found.source_modes,
         detector_modes=found.detector_modes,
-        live_sources=problem.sources.live,
-        live_detectors=problem.detectors.live,
-        cleaning=rules.cleaning,
-        born=rules.born,
         born_weights=weighs_afterwards(config, kind),
-        links=rules.links,
-        link_order=rules.link_order,
         excitation=light,
         weights=weights,
-        emission_gain=rules.emission_gain,
-        bleed=rules.bleed,
     )
     support = np.flatnonzero(problem.support)
     return Model(

@@ -7,6 +7,7 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats, Ints, digest
 from reconstruction.forward.problem import Problem
 from reconstruction.model.cleaning import Cleaning
+from reconstruction.model.compression import Compression
 from reconstruction.setup.config import Config
 from reconstruction.setup.pairs import dark_offsets, emission_gains, link_order, linked_pairs
 from reconstruction.setup.problem import channel_mask
@@ -23,6 +24,24 @@ class ReadingRules:
     measured: Bools
     emission_gain: Floats | None
     bleed: float
+
+    def without_modes(self, problem: Problem) -> Compression:
+        """The compression as far as it is known before any solve."""
+        return Compression(
+            signature=problem.signature,
+            source_modes=np.empty((len(problem.sources), 0)),
+            detector_modes=np.empty((len(problem.detectors), 0)),
+            live_sources=problem.sources.live,
+            live_detectors=problem.detectors.live,
+            cleaning=self.cleaning,
+            born=self.born,
+            born_weights=False,
+            links=self.links,
+            excitation=None,
+            emission_gain=self.emission_gain,
+            bleed=self.bleed,
+            link_order=self.link_order,
+        )
 
     def fingerprint(self) -> str:
         cleaning = self.cleaning

@@ -19,8 +19,8 @@ from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
 from reconstruction.model.weights import Weights
+from reconstruction.offline.goal import Goal
 from reconstruction.offline.pairs import WeightedOperator, reduce_pairs
-from reconstruction.offline.reduction import Goal
 from reconstruction.reduce_problem import reduce_problem
 from reconstruction.setup.cameras import sees_the_sources
 from reconstruction.setup.config import Config, ReductionConfig
@@ -94,7 +94,7 @@ def reduce_weighted(
         config = config.model_copy(update={"reduction": settings})
         return _by_pairs(config, problem, factors, light, measured, sensitivity, progress)
 
-    weights = _factored(kind, problem, light, measured)
+    weights = factored_weights(kind, problem, light, measured)
     if weights.sources is not None and weights.detectors is not None:
         sources = _scaled(problem.sources, weights.sources)
         detectors = _scaled(problem.detectors, weights.detectors)
@@ -124,7 +124,7 @@ def _with_tolerance(config: Config, problem: Problem, kind: str) -> ReductionCon
     return settings.model_copy(update={"relative_tolerance": tolerance})
 
 
-def _factored(kind: str, problem: Problem, light: Floats | None, measured: Bools) -> Weights:
+def factored_weights(kind: str, problem: Problem, light: Floats | None, measured: Bools) -> Weights:
     binned = problem.binning is not None and not problem.binning.trivial
     if kind != "frames" and not binned:
         return Weights()
@@ -165,12 +165,7 @@ def _by_pairs(
     progress("Solving for every optode", None)
     u = OptodeFields(factors.pop(0), problem.sources, support).apply(np.eye(sources))
     v = OptodeFields(factors.pop(0), problem.detectors, support).apply(np.eye(detectors))
-    if kind == "born":
-        assert light is not None
-        table = np.divide(measured, light, out=np.zeros(light.shape), where=light > 0)
-    else:
-        glow = (mass[:, None] * u).T @ v
-        table = _against_brightness(glow * measured, camera=problem.binning is not None)
+    table = pair_table(kind, problem, light, measured, (mass[:, None] * u).T @ v)
     if not table.any():
         raise FluostreamError(
             "No light from the sources reaches both the support and the detectors. "
@@ -190,8 +185,23 @@ def _by_pairs(
     )
 
 
+def pair_table(
+    kind: str, problem: Problem, light: Floats | None, measured: Bools, glow: Floats
+) -> Floats:
+    """Each pair's weight. `glow` holds the readings of an even concentration."""
+    if kind == "born":
+        assert light is not None
+        return np.asarray(np.divide(measured, light, out=np.zeros(light.shape), where=light > 0))
+    lit = measured & (glow > 0)
+    peaks = np.where(lit.any(axis=1), (glow * lit).max(axis=1), 1)[:, None]
+    shares = np.where(lit, glow / peaks, 1) + (_CAMERA_RANGE if problem.binning else 0)
+    return np.asarray(lit / (peaks * shares**_POWER))
+
+
+_factored = factored_weights
+
+
 def _against_brightness(glow: Floats, *, camera: bool) -> Floats:
-    """Weights from the readings of an even concentration. Each source's brightest comes to 1."""
     lit = glow > 0
     peaks = np.where(lit.any(axis=1), glow.max(axis=1), 1)[:, None]
     shares = np.where(lit, glow / peaks, 1) + (_CAMERA_RANGE if camera else 0)

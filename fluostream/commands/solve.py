@@ -2,13 +2,16 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from fluostream import options, terminal
 from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError, percent, point_text
+
+if TYPE_CHECKING:
+    from reconstruction.model.result import Result
 
 
 def solve(
@@ -17,7 +20,7 @@ def solve(
         Path,
         Argument(
             metavar="DATA",
-            help="Detectors × sources as .npy, .csv, .mat, .paa or scan file; or a result.",
+            help="A stack of frames, detectors × sources in any format, or a result.",
         ),
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="RESULT", help="The file to write.")],
@@ -32,6 +35,9 @@ def solve(
     nonnegative: options.Nonnegative = False,
     prior: options.Prior = None,
     strength: options.Strength = None,
+    fit: Annotated[
+        Path | None, Option(metavar="PNG", help="Also draw measured beside predicted readings.")
+    ] = None,
 ) -> None:
     """Reconstruct a recorded scan, or redo a result."""
     method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
@@ -43,22 +49,53 @@ def solve(
 
     if output.suffix.lower() in (".png", ".vtu", ".nii", ".gz"):
         raise FluostreamError(f"A result is HDF5. End it in .h5, then export that to {output}.")
-    refuse_to_replace(output, "result", data, excitation, blank)
+    refuse_to_replace(output, "result", data, excitation, blank_excitation)
+    if blank and output.exists() and blank.exists() and output.samefile(blank):
+        raise FluostreamError(f"{output} is the blank. Choose another name.")
+    if blank_excitation and not blank:
+        raise FluostreamError("--blank-excitation needs --blank.")
+    again = kind_of(data) == "result"
+    if fit and (again or fit.suffix.lower() != ".png"):
+        raise FluostreamError("--fit writes a .png, and needs the readings rather than a result.")
+
     loaded = load_model(model)
     background = read_blank(loaded, blank, blank_excitation or excitation) if blank else None
     solver = Solver(loaded, method, blank=background)
-    if kind_of(data) == "result":
+    if again:
         result = solver.redo(load_result(data))
     else:
-        scan = read_scan_for(solver.model.compression, data, excitation)
+        scan = read_scan_for(loaded.compression, data, excitation)
         about = ScanInfo(label=scan.label, metadata=scan.metadata)
         result = solver.solve(scan.readings, scan.excitation, scan=about)
     save_result(result, output)
+    _report(result, output)
+    if fit:
+        from reconstruction.core.atomic import write_atomically
+        from reconstruction.export.fit_picture import fit_png
+        from reconstruction.online.frames import compare_frames
+
+        frames = compare_frames(loaded, result, scan.readings, scan.excitation)
+        write_atomically(fit, fit_png(frames, heading=result.scan.label))
+        terminal.tell(f"Wrote {fit}.")
+
+
+def _report(result: "Result", output: Path) -> None:
+    from reconstruction.analysis.scores import score_result
+
     fit, peak = result.fit, point_text(result.peak)
+    choices = f"alpha {fit.alpha:.3g} ({fit.alpha_rule})"
+    if fit.prior:
+        choices += f", prior {fit.prior} of strength {fit.strength:.3g}"
+    data = f"{fit.pairs:,} {'Born ratios' if result.tally.normalised else 'readings'}"
     terminal.tell(
-        f"Wrote {output}: peak {result.concentration.max():.3g} at {peak}, alpha {fit.alpha:.3g} "
-        f"({fit.alpha_rule}), residual {percent(fit.residual)}, from {fit.pairs:,} "
-        f"{'Born ratios' if result.tally.normalised else 'readings'}."
+        f"Wrote {output}: peak {result.concentration.max():.3g} at {peak}, {choices}, residual "
+        f"{percent(fit.residual)}, from {data}{', less the blank' if result.blank else ''}."
     )
+    for score in score_result(result):
+        miss = f"{score.miss:.2g} {result.scene.unit}".strip()
+        terminal.tell(
+            f"Against the truth, {score.name}: miss {miss}, Dice {score.dice:.2f}, amount "
+            f"{score.amount:.0%}."
+        )
     for warning in result.warnings:
         terminal.tell(f"Warning: {warning}", sys.stderr)

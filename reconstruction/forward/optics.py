@@ -33,6 +33,10 @@ class Medium:
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
         return self.kappa, self.mu, self.rho
 
+    def absorbing(self, mua: Floats) -> "Medium":
+        """The same tissue with another absorption."""
+        return Medium(1 / (3 * (mua + 1 / self.depth)), mua, self.rho, self.depth)
+
     def refined(self) -> "Medium":
         values = (*self.coefficients, self.depth)
         return Medium(*(v if v.size == 1 else refine_corner_values(v) for v in values))

@@ -9,18 +9,13 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks, squared_rows
-from reconstruction.geometry import simplices
+from reconstruction.geometry import simplices, topology
 from reconstruction.geometry.mesh import Mesh
 
 
 def facet_keys(mesh: Mesh) -> Ints:
     """A number for the facet opposite each corner, (cells, corners), equal for shared facets."""
-    count, corners = len(mesh.points), mesh.dimension + 1
-    keys = np.empty(mesh.cells.shape, np.int64)
-    for corner in range(corners):
-        facets = np.sort(np.delete(mesh.cells, corner, axis=1), axis=1)
-        keys[:, corner] = np.ravel_multi_index(tuple(facets.T), (count,) * mesh.dimension)
-    return keys
+    return topology.facet_keys(mesh.cells)
 
 
 @dataclass(frozen=True)

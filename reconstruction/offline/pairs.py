@@ -8,15 +8,16 @@ landmark nodes, drawn where the most is still lost.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from reconstruction.core.arrays import Floats, Ints, blocks, squared_rows
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
-from reconstruction.core.progress import Progress
+from reconstruction.core.products import add_gram, product
+from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import for_each, summed
 from reconstruction.model.reduced import Certificate, ReducedPairs
-from reconstruction.offline.reduction import Goal
+from reconstruction.offline.goal import Goal
+from reconstruction.offline.lanczos import Hint, stays_below_one
 
 _WHOLE_PAIRS = 2000
 _SELECTION_SHARE = 0.25  # of the squared tolerance
@@ -109,7 +110,7 @@ def reduce_pairs(
         )
     rank = max(int((values > room).sum()), 1)
     left = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
-    left = left if subspace.basis is None else subspace.basis @ left
+    left = left if subspace.basis is None else product(subspace.basis, left)
 
     progress("Forming the synthesis basis", None)
     memory.require(12 * rank * len(mass), "the synthesis basis", _LOOSER)
@@ -136,8 +137,7 @@ def reduce_pairs(
 def _all_pairs(operator: WeightedOperator) -> _Subspace:
     gram = np.zeros((operator.shape[0],) * 2)
     for nodes in blocks(operator.shape[1], 4096):
-        columns = operator.columns(nodes)
-        gram += columns.T @ columns
+        add_gram(gram, operator.columns(nodes))
     return _Subspace(None, gram, 0.0, 0.0)
 
 
@@ -164,48 +164,41 @@ def _landmark_subspace(
             basis, seen = np.hstack([basis, fresh]), np.vstack([seen, images])
             lost = np.maximum(lost - squared_rows(images.T), 0)
             if len(seen) == len(images):
+                # A lower bound on ‖T‖, so the tolerance can only rise later.
                 goal.for_norm(float(np.sqrt(np.linalg.eigvalsh(seen @ seen.T)[-1])))
         allowed = _SELECTION_SHARE * goal.tolerance**2
         error = float(lost.sum())
         exhausted = not count or not len(images)
         # The trace overstates the norm by about the number of directions that are lost.
         if allowed < error < len(seen) * allowed:
-            error = min(error, _squared_norm_outside(operator, basis, rng, allowed))
+            error = allowed if _loses_less(operator, basis, allowed, rng) else error
             risk += _RISK
         if error <= allowed or exhausted:
-            return _Subspace(basis, seen @ seen.T, error, risk)
+            gram = np.zeros((len(seen),) * 2)
+            add_gram(gram, seen.T)
+            return _Subspace(basis, gram, error, risk)
 
 
 def _orthonormal_rest(columns: Floats, basis: Floats) -> Floats:
     """An orthonormal basis of what the columns add to `basis`."""
     for _ in range(2):
-        columns = columns - basis @ (basis.T @ columns)
-        squares, vectors = np.linalg.eigh(columns.T @ columns)
+        columns = columns - product(basis, product(basis.T, columns))
+        squares, vectors = np.linalg.eigh(product(columns.T, columns))
         sound = squares > max(1e-8 * squares[-1], 0)
-        columns = columns @ (vectors[:, sound] / np.sqrt(squares[sound]))
+        columns = product(columns, vectors[:, sound] / np.sqrt(squares[sound]))
     return columns
 
 
-def _squared_norm_outside(
-    operator: WeightedOperator, basis: Floats, rng: np.random.Generator, allowed: float
-) -> float:
-    slack = 0.25
-    size = operator.shape[0]
-    steps = int(np.ceil((np.log(1.648 * np.sqrt(size) / _RISK) / np.sqrt(slack) + 1) / 2))
-    vectors = np.zeros((steps, size))
-    diagonal: list[float] = []
-    beside: list[float] = []
-    vector: Floats = rng.standard_normal(size)
-    vector -= basis @ (basis.T @ vector)
-    for step in range(steps):
-        vectors[step] = vector / np.linalg.norm(vector)
-        vector = operator.back_and_forth(vectors[step])
-        vector -= basis @ (basis.T @ vector)
-        diagonal.append(vector @ vectors[step])
-        for _ in range(2):
-            vector -= (vectors @ vector) @ vectors
-        largest = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside))[-1] / (1 - slack)
-        if largest > allowed:
-            return np.inf
-        beside.append(float(np.linalg.norm(vector)))
-    return float(largest)
+def _loses_less(
+    operator: WeightedOperator, basis: Floats, limit: float, rng: np.random.Generator
+) -> bool:
+    """Whether the squared norm of what the basis misses is below the limit, up to the risk."""
+
+    def outside(data: Floats) -> Floats:
+        return data - basis @ (data @ basis)
+
+    def lost(data: Floats) -> Floats:
+        return outside(operator.back_and_forth(outside(data))) / limit
+
+    no_hint = Hint(np.empty(0), np.empty((0, len(basis))))
+    return stays_below_one(lost, no_hint, _RISK, rng, silent)

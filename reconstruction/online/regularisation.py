@@ -9,8 +9,6 @@ from reconstruction.online.method import Method
 from reconstruction.online.spectrum import Spectrum
 
 _DECAYS = np.linspace(1, 3, 11)
-# With balanced pairs, a small target can be strongest in the weak directions. It is no noise.
-_WEIGHTED_DECAYS = np.linspace(0.4, 3, 14)
 _STEPS_PER_DECADE = 10
 _SAFETY = 1.1  # of the discrepancy principle, on the norm of the noise
 
@@ -30,7 +28,7 @@ def estimate_noise(spectrum: Spectrum) -> float:
     return float(np.sqrt(np.mean(spectrum.data[weakest] ** 2 / spectrum.noise_shape[weakest])))
 
 
-def choose_alpha(spectrum: Spectrum, method: Method, noise: float, weighted: bool = False) -> float:
+def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:
     if not isinstance(method.alpha, str):
         return float(method.alpha)
     top, bottom = spectrum.values[0] ** 2, spectrum.values[-1] ** 2 / 100
@@ -40,8 +38,7 @@ def choose_alpha(spectrum: Spectrum, method: Method, noise: float, weighted: boo
         return float(top)
     if method.alpha == "auto":
         bands = _Bands.of(spectrum)
-        least = noise**2 if method.noise or _has_room(spectrum) else 0
-        signal, variance = _likeliest(bands, least, _WEIGHTED_DECAYS if weighted else _DECAYS)
+        signal, variance = _likeliest(bands, noise**2 if method.noise or _has_room(spectrum) else 0)
         kept = filter_factors(np.sqrt(bands.squares), alphas[:, None], method.filter)
         errors = (1 - kept) ** 2 * signal + kept**2 * variance * bands.noise_shape
         return float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
@@ -84,14 +81,14 @@ class _Bands:
         return cls(1.0 * counts[counts > 0], *means)
 
 
-def _likeliest(bands: _Bands, least_variance: float, powers: Floats) -> tuple[Floats, float]:
+def _likeliest(bands: _Bands, least_variance: float) -> tuple[Floats, float]:
     """Explain the data as a signal that falls like a power of σ², on a floor of noise.
 
     The floor is fitted within the model's range, so it takes in what a coarse mesh or wrong
     optics add there, which the data outside the range never show. Returns the signal's variance
     in each band, and the variance of a reading, by maximum likelihood on a grid.
     """
-    decays = (bands.squares / bands.squares[0]) ** powers[:, None]
+    decays = (bands.squares / bands.squares[0]) ** _DECAYS[:, None]
     ratios = 10.0 ** np.arange(-22, 2, 0.25) / bands.noise_shape[0]
     shapes = decays[:, None] + ratios[:, None] * bands.noise_shape
     power, total = (1 / shapes) @ (bands.counts * bands.power), bands.counts.sum()

@@ -121,8 +121,7 @@ class Solver:
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
         spectrum = misfit.filled(pilot)
         noise = method.noise or regularisation.estimate_noise(spectrum)
-        weighted = model.compression.weights.kind != "uniform"
-        alpha = regularisation.choose_alpha(spectrum, method, noise, weighted)
+        alpha = regularisation.choose_alpha(spectrum, method, noise)
         if alpha != pilot:
             spectrum = misfit.filled(alpha)
         fitted = spectrum.data * regularisation.filter_factors(

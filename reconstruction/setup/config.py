@@ -150,6 +150,7 @@ class Config(Section):
     """A whole configuration. `folder` is where the files it names are found."""
 
     version: Literal[1, 2] = 1
+    mua_factor: Positive = 1.0
     mesh: MeshConfig
     support: SupportConfig = SupportConfig()
     optics: OpticsConfig | None = None
@@ -166,6 +167,8 @@ class Config(Section):
     def _consistent(self) -> Self:
         if self.sources.bin is not None:
             raise ValueError("bin belongs under [detectors], not [sources]")
+        if self.mua_factor != 1 and self.optics and not self.optics.excitation.in_tissue_terms:
+            raise ValueError("mua_factor needs optics with mua and musp")
         return self
 
     def model_post_init(self, context: Any) -> None:

@@ -31,12 +31,16 @@ from reconstruction.setup.meshes import (
 from reconstruction.setup.placement import point_optodes
 
 
-def make_problem(config: Config) -> Problem:
+def mesh_source(config: Config) -> MeshFile:
+    """The mesh before any refinement, with the arrays that came with it."""
+    return coarse_mesh(config, NirfastSet.at(config.mesh.file), memory_of(config))
+
+
+def make_problem(config: Config, source: MeshFile | None = None) -> Problem:
     """Read or make the mesh, then the optics, the support and the optodes on it."""
     memory = memory_of(config)
-    nirfast = NirfastSet.at(config.mesh.file)
-    source = coarse_mesh(config, nirfast, memory)
-    media, mesh = read_media(config, source, nirfast), source.mesh
+    source = source or mesh_source(config)
+    media, mesh = _media(config, source), source.mesh
     chosen = _in_regions(config, source)
     require_cells(memory, len(mesh.cells) << mesh.dimension * config.mesh.refinement)
     for _ in range(config.mesh.refinement):
@@ -122,6 +126,14 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
         detectors=detectors,
         regions=regions,
     )
+
+
+def _media(config: Config, source: MeshFile) -> list[Medium]:
+    media = read_media(config, source, NirfastSet.at(config.mesh.file))
+    if config.mua_factor == 1:
+        return media
+    scaled = [medium.absorbing(config.mua_factor * medium.mu) for medium in media]
+    return [scaled[0], media[1]] if config.optics and config.optics.emission else scaled
 
 
 def pixel_detectors(config: Config, problem: Problem) -> Optodes:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from reconstruction.analysis.scores import score_result
 from reconstruction.model.reduced import Certificate
 from reconstruction.store.hdf5 import Reader, read_file
 from reconstruction.store.result_file import load_result
@@ -16,14 +17,21 @@ def describe(path: Path) -> dict[str, Any]:
     with read_file(path, "model", "scan", "result") as file:
         stamp = {name: file.get(name) for name in ("format_version", "software_version", "created")}
         facts = {"model": _model, "scan": _scan, "result": _result}[file.kind](file)
+    return _finite({"kind": file.kind, **facts, **stamp})
+
+
+def _finite(facts: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no NaN."""
     return {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in {"kind": file.kind, **facts, **stamp}.items()
+        for name, value in facts.items()
     }
 
 
 def _model(file: Reader) -> dict[str, Any]:
     nodes, dimension = file.dataset("mesh/points").shape
+    binning = file.optional("compression/binning")
+    frame, size = (None, None) if binning is None else binning.tolist()
     return {
         "dimension": dimension,
         "nodes": nodes,
@@ -33,7 +41,10 @@ def _model(file: Reader) -> dict[str, Any]:
         "detectors": file["detectors"],
         "source_rank": file.dataset("compression/source_modes").shape[1],
         "detector_rank": file.dataset("compression/detector_modes").shape[1],
-        "terms": len(file.dataset("reduced/mixing")),
+        "terms": len(file.dataset("reduced/mixing")) if "reduced/mixing" in file else None,
+        "pair_weights": "born" if file["born_weights"] else file.get("pair_weights", "uniform"),
+        "frame": frame,
+        "bin": size,
         "rank": len(file.dataset("reduced/singular_values")),
         **file.values(Certificate),
         "model": file["model"],
@@ -67,6 +78,8 @@ def _result(file: Reader) -> dict[str, Any]:
         **asdict(result.fit),
         "maximum": float(result.concentration.max()),
         "peak": result.peak.tolist() if imaged else None,
+        "blank": result.blank.label if result.blank else None,
+        "scores": [_finite(asdict(score)) for score in score_result(result)],
         "warnings": list(result.warnings),
         "tolerance": result.certificate.tolerance,
         "error_bound": result.certificate.error_bound,

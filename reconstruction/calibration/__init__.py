@@ -1,0 +1,1 @@
+"""Fit absorption to the excitation readings, or say why nothing fits them."""
