@@ -1,17 +1,29 @@
-"""From the last frame sent to the image in memory, through real processes."""
+"""The reconstruction daemon, through real processes.
+
+disc and mouse: from the last frame sent to the image in memory. series: non-negative images at ten
+scans a second, the time to stop, and what saving costs in space and in a full folder.
+"""
 
 import argparse
+import os
 import time
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from acquisition import Publisher
-from benchmarks.pipeline import Pipeline
-from benchmarks.problems import disc
-from benchmarks.report import isolated, median_seconds, table
-from reconstruction import build_model, load_model
+from acquisition.reconstructor.archive import Archive, file_name
+from benchmarks.pipeline import Pipeline, wait_for
+from benchmarks.problems import bundled, disc
+from benchmarks.report import isolated, median_seconds, table, timed
+from reconstruction import Method, Solver, build_model, load_model
+from reconstruction.model.result import ScanInfo
+from reconstruction.store.scan_file import read_scan_for
+from simulator import SimulatedScanner
+
+_SATURATED = 65535
 
 
 def plausible_readings(model):
@@ -24,49 +36,164 @@ def plausible_readings(model):
     return readings + 0.01 * readings.std() * rng.standard_normal(readings.shape)
 
 
-def latencies(path, readings, *options, scans=30, scan_seconds=1.5):
-    """Each scan's latency in ms, and the number of previews per scan."""
-    frames, found, previews = np.ascontiguousarray(readings.T), [], 0
+def send(publisher, channels, seconds):
+    """One scan at an even pace. Returns its id and the time when its last frame left."""
+    scan, start, count = publisher.start_scan(), time.monotonic(), len(channels[0])
+    for source, frames in enumerate(zip(*channels, strict=True)):
+        time.sleep(max(start + seconds * source / count - time.monotonic(), 0))
+        sent = time.time()
+        publisher.send(source, *frames)
+    publisher.end_scan()
+    return scan, sent
+
+
+def streamed(path, scans, *options, scan_seconds=1.5):
+    """Each scan's latency and each preview's time, in ms. A scan is a list of channels."""
+    found, previews = [], []
     with TemporaryDirectory() as scratch, Pipeline(path, scratch) as pipeline:
         pipeline.both(*options)
         images = pipeline.images()
-        with Publisher(*frames.shape, port=pipeline.port) as publisher:
-            for _ in range(scans):
-                scan, start = publisher.start_scan(), time.monotonic()
-                for source, frame in enumerate(frames):
-                    time.sleep(
-                        max(start + scan_seconds * source / len(frames) - time.monotonic(), 0)
-                    )
-                    sent = time.time()
-                    publisher.send(source, frame)
-                publisher.end_scan()
+        with Publisher(*load_model(path).shape[::-1], port=pipeline.port) as publisher:
+            for channels in scans:
+                scan, sent = send(publisher, channels, scan_seconds)
                 while (image := next(images))["preview"] or image["scan"] != scan:
-                    previews += image["preview"]
+                    previews += [1e3 * image["seconds"]] if image["preview"] else []
                 found.append(1e3 * (image["imaged"] - sent))
-    return np.array(found), previews / scans
+    return np.array(found), np.array(previews)
+
+
+def latencies(path, readings, *options, scans=30):
+    """Each scan's latency in ms, and the number of previews per scan."""
+    found, previews = streamed(path, [[np.ascontiguousarray(readings.T)]] * scans, *options)
+    return found, len(previews) / scans
 
 
 def build(config, path):
     build_model(config, path)
 
 
-def main(path):
-    model = load_model(path)
+def built(config, path):
+    if not path.exists():
+        isolated(build, config, path)
+    return load_model(path)
+
+
+def of_disc(folder, scans):
+    model = built(disc(5), path := folder / "disc.hdf5")
     readings, shape = plausible_readings(model), (model.reduced.rank, len(model.scene.mesh.points))
     matrix, vector = np.ones(shape, np.float32), np.ones(shape[0], np.float32)
     product, rows = 1e3 * median_seconds(lambda: vector @ matrix), []
     for option in ("--no-preview", "--preview"):
-        found, previews = latencies(path, readings, option)
+        found, previews = latencies(path, readings, option, scans=scans or 25)
         median, tail = np.percentile(found, [50, 95])
         rows.append([previews, median, tail, median / product, median / (1.5 * product + 10)])
     headings = ["previews a scan", "median ms", "95% ms", "/ product", "/ (1.5 products + 10 ms)"]
     table(f"Latency; one float32 {shape} product takes {product:.1f} ms", headings, rows)
 
 
+def atlas(data):
+    """The scanner and the optics of the atlas's scans."""
+    mua = {2: 0.0136, 9: 0.024, 15: 0.024, 16: 0.072, 17: 0.072, 18: 0.072, 19: 0.05, 21: 0.076}
+    musp = {2: 0.86, 9: 0.89, 15: 0.89, 16: 0.56, 17: 0.56, 18: 0.56, 19: 0.54, 21: 1.09}
+    optics = {"mua": mua | {"default": 0.0191}, "musp": musp | {"default": 0.66}}
+    optics = {name: {str(key): v for key, v in values.items()} for name, values in optics.items()}
+    return bundled(
+        "mouse",
+        mesh={"shape": None, "file": str(data / "Digimouse_Mesh_1L.mat")},
+        optics={"excitation": optics},
+        sources={"start": [11, 36, -50], "stop": [25, 76, -50], "count": [8, 15, 1]},
+        detectors={"start": [4.15, 29.15, 50], "stop": [32.65, 86.45, 50], "count": [96, 192, 1]},
+    )
+
+
+def saturate(frames, shape, rng):
+    """A patch of 4 × 4 pixels in every frame, somewhere new in its middle half."""
+    frames = frames.reshape(-1, *shape).copy()
+    for frame in frames:
+        row, column = (rng.integers(side // 4, 3 * side // 4) for side in shape)
+        frame[row : row + 4, column : column + 4] = _SATURATED
+    return frames.reshape(len(frames), -1)
+
+
+def of_mouse(folder, scans):
+    data = Path(os.environ.get("FLUOSTREAM_TEST_DATA", folder), "mouse").absolute()
+    name = "atlas" if data.is_dir() else "mouse"
+    config = atlas(data) if data.is_dir() else bundled("mouse")
+    model = built(config, path := folder / f"{name}.hdf5")
+    if data.is_dir():
+        scan = read_scan_for(model.compression, data / "emission-two.tif", data / "excitation.tif")
+    else:
+        scan = SimulatedScanner(config).record()
+    emission, excitation = (
+        np.minimum(counts.T, _SATURATED - 1).astype(np.uint16, order="C")
+        for counts in (scan.readings, scan.excitation)
+    )
+    rng, shape = np.random.default_rng(0), model.compression.frame_shape
+    gapped = [saturate(emission, shape, rng) for _ in range(scans or 20)]
+    gaps = np.unpackbits(model.tally(gapped[0].T, excitation.T).missing).sum()
+    # The two kinds take turns, so that both meet the same load on the machine.
+    turns = [[frames, excitation] for new in gapped for frames in (emission, new)]
+    found, previews = streamed(path, turns)
+    times = {"no gaps": found[::2], f"about {gaps} new saturated bins": found[1::2]}
+    times |= {"a preview": previews} if len(previews) else {}
+    whole = np.median(found[::2])
+    rows = [
+        [kind, len(ms), *np.percentile(ms, [50, 95]), np.median(ms) / whole]
+        for kind, ms in times.items()
+    ]
+    title = f"From the last frame to the image: the {name}, rank {model.reduced.rank}"
+    table(title, ["scan", "count", "median ms", "95% ms", "/ no gaps"], rows)
+
+
+def of_series(folder, scans):
+    config, count = bundled("cylinder"), scans or 600
+    model, scanner = built(config, path := folder / "cylinder.hdf5"), SimulatedScanner(config)
+    recorded = [scanner.record(number) for number in range(20)]
+    with TemporaryDirectory() as scratch, Pipeline(path, scratch) as pipeline:
+        _, daemon = pipeline.both("--nonnegative", "--series")
+
+        def done():
+            return pipeline.log(daemon).count("is saved too")
+
+        start = time.monotonic()
+        with Publisher(*model.shape[::-1], port=pipeline.port) as publisher:
+            for number in range(count):
+                time.sleep(max(start + number / 10 - time.monotonic(), 0))
+                scan = recorded[number % len(recorded)]
+                send(publisher, [scan.readings.T, scan.excitation.T], 0)
+        rate, at_the_end = count / (time.monotonic() - start), done()
+        catching_up = timed(wait_for, lambda: done() >= count, 900)[0]
+        stopping = timed(lambda: daemon.terminate() or daemon.wait())[0]
+        size = sum(file.stat().st_size for file in pipeline.out.iterdir()) / count
+    result = Solver(model, Method(nonnegative=True)).solve(scan.readings, scan.excitation)
+    with TemporaryDirectory() as scratch:
+        whole = Archive(Path(scratch), "").keep(result)[0].stat().st_size
+        in_empty = seconds_to_save(result, Path(scratch), 0)
+        in_full = seconds_to_save(result, Path(scratch), 100_000)
+    rows = [
+        ["scans a second", rate],
+        ["non-negative images when the last scan ended", at_the_end],
+        ["seconds until all were there", catching_up],
+        ["seconds from SIGTERM to exit", stopping],
+        ["disk space with --series / without", size / whole],
+        ["time to save among 100,000 files / in an empty folder", in_full / in_empty],
+    ]
+    table(f"A series of {count} scans of the cylinder, with --nonnegative", ["", ""], rows)
+
+
+def seconds_to_save(result, folder, files):
+    for _ in range(files):
+        (folder / file_name(ScanInfo())).touch()
+    archive = Archive(folder, "", series=True)
+    return median_seconds(lambda: archive.keep(replace(result, scan=ScanInfo())), 41)
+
+
 if __name__ == "__main__":
+    parts = {"disc": of_disc, "mouse": of_mouse, "series": of_series}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", type=Path, help="by default the disc at level 5")
-    with TemporaryDirectory() as folder:
-        if (given := parser.parse_args().model) is None:
-            isolated(build, disc(5), given := Path(folder, "model.hdf5"))
-        main(given.absolute())
+    parser.add_argument("part", choices=parts, nargs="?", default="mouse")
+    parser.add_argument("--scans", type=int, help="how many of each kind")
+    parser.add_argument("--models", type=Path, help="a folder that keeps the models between runs")
+    given = parser.parse_args()
+    with TemporaryDirectory() as scratch:
+        parts[given.part]((given.models or Path(scratch)).absolute(), given.scans)

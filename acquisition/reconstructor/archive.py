@@ -36,6 +36,9 @@ class Archive:
                 elif entry.name.endswith(".h5"):
                     self._names[entry.name.removesuffix(".h5")[-_ID_DIGITS:]] = entry.name
 
+    def has(self, scan: ScanInfo) -> bool:
+        return scan.id in self._names
+
     def keep(self, result: Result) -> tuple[Path, bool]:
         """Store the result unless as good a one is there. Returns its file and if it is new."""
         try:

@@ -74,11 +74,16 @@ class Filing:
         return True
 
     def _replacement(self, scan: Measured, what: str) -> bool:
+        # The disk may have been full for the linear image, and have room for this one.
+        first = not self.archive.has(scan.result.scan)
         try:
             entry = self._keep(scan)
         except FluostreamError as error:
             self._events.warning(f"{error} Scan {scan.name} gets its {what} later.", "disk")
             return False
+        if entry and first:
+            self.recent.append(entry)
+            self.saved += 1
         if entry and scan.result.linear_concentration is not None:
             self.refined.append(entry)
             self._events.info(f"Scan {scan.name}: the {what} is saved too.")

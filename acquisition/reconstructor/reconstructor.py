@@ -141,7 +141,7 @@ class Reconstructor:
             self._latest = linear
             self._show(linear, imaged=times[-1])
         if self._job.method.linear:
-            self.curves.add(scan, [region.amount for region in linear.regions])
+            self._add_to_curves(linear)
             self._store(linear, checksum)
             return
         stand_in = provisional(linear.result, self._refinements.wanted)
@@ -162,11 +162,16 @@ class Reconstructor:
         current = latest is not None and latest.result.tally is result.tally
         latency = latest.latency if latest and current else {}
         refined = Measured(result, self._meter(result.concentration), latency)
-        self.curves.add(result.scan, [region.amount for region in refined.regions])
+        self._add_to_curves(refined)
         if current:
             self._refined_alarms = alarms_of(result)
             self._show(refined)
         return refined
+
+    def _add_to_curves(self, scan: Measured) -> None:
+        # The amounts of a scan that broke off early would only be a spike.
+        if scan.result.tally.seen.mean() >= 0.5:
+            self.curves.add(scan.result.scan, [region.amount for region in scan.regions])
 
     def _show(self, scan: Measured, **extra: Any) -> None:
         regions = [

@@ -57,6 +57,8 @@ class Refinements:
 
     def stop(self) -> None:
         self._stopped = True
+        self._live.stop()
+        self._spare.stop()
 
     def _has_work(self) -> bool:
         stored = len(self._pending) > 0 and time.monotonic() >= self._resume_at

@@ -120,11 +120,25 @@ def test_a_full_disk_is_an_alarm_and_only_new_scans_are_shown(
     assert [result.fit.nonnegative for result in rig.results()] == [method.nonnegative] * 2
 
 
+def test_a_scan_counts_as_saved_if_only_its_second_image_found_room(fibres, tmp_path, gate):
+    (message,) = series(fibres, 1)
+    with Rig(fibres, tmp_path, NONNEGATIVE) as rig:
+        with full_disk():
+            rig.send(message)
+            rig.wait(lambda: rig.daemon.alarms)
+        gate.set()
+        rig.wait(lambda: not rig.daemon.busy)
+        rig.solve(message)
+    assert (rig.daemon.filing.saved, len(rig.confirmed)) == (1, 1)
+    assert_nonnegative_series(fibres, rig.results())
+
+
 def test_an_alarm_of_a_scan_stays_until_a_good_one(fibres, tmp_path):
     good = fibres.scan.readings
     faults = {
         "lost frames": np.where(np.arange(16) == 3, np.nan, good),
         "poor fit": np.random.default_rng(0).permutation(good),
+        "saturation": np.where(np.arange(20)[:, None] < 2, np.inf, good),
         "no signal": 0 * good,
     }
     with Rig(fibres, tmp_path) as rig:
@@ -135,7 +149,7 @@ def test_an_alarm_of_a_scan_stays_until_a_good_one(fibres, tmp_path):
         assert not rig.daemon.alarms
 
 
-@pytest.mark.parametrize("harm", ["deleted", "folder removed"])
+@pytest.mark.parametrize("harm", ["deleted", "truncated", "folder removed"])
 def test_results_stay_readable_whatever_becomes_of_the_shared_mesh(fibres, tmp_path, harm):
     first, second = series(fibres, 2)
     with Rig(fibres, tmp_path / "out", series=True) as rig:
@@ -143,8 +157,10 @@ def test_results_stay_readable_whatever_becomes_of_the_shared_mesh(fibres, tmp_p
         (shared,) = rig.folder.glob("*.hdf5")
         if harm == "truncated":
             os.truncate(shared, 2000)
+        elif harm == "deleted":
+            shared.unlink()
         else:
-            shared.unlink() if harm == "deleted" else shutil.rmtree(rig.folder)
+            shutil.rmtree(rig.folder)
         rig.solve(second)
     assert rig.results()[-1].scan.started == 101
     assert np.array_equal(rig.results()[0].scene.mesh.cells, fibres.model.scene.mesh.cells)
