@@ -1,40 +1,44 @@
-"""The build against one evaluation of T(c), and against the paper's algorithm as printed."""
+"""Builds of the discs against release 1, one T(c), and the paper's algorithm as printed."""
 
+import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import baselines
 from benchmarks.problems import disc
+from benchmarks.releases import compare_builds
 from benchmarks.report import isolated, table
-from reconstruction import build_model
-
-
-def build(config):
-    """From the mesh to the file. Returns the nodes, the sources, the rank and bound / tolerance."""
-    with TemporaryDirectory() as scratch:
-        model = build_model(config, Path(scratch, "model.hdf5"))
-    share = model.certificate.error_bound / model.certificate.tolerance
-    return len(model.scene.mesh.points), model.shape[1], model.reduced.rank, share
 
 
 def printed(config, superlu):
     baselines.as_printed(config, superlu)
 
 
-if __name__ == "__main__":
-    configs = {
-        "disc, level 4": disc(4),
-        "disc, level 5": disc(5),
-        "disc-published, level 4": disc(4, True),
-    }
+def against_printed(level, ours):
     rows = []
-    for name, config in configs.items():
-        seconds, memory, (nodes, sources, rank, share) = isolated(build, config)
-        evaluation = baselines.evaluation_seconds(nodes, sources)
-        rows.append([name, nodes, rank, share, memory, seconds, seconds / evaluation])
-    table("Build", ["problem", "nodes", "rank", "bound / δ", "GB", "s", "/ one T(c)"], rows)
-    ours, rows = rows[0][5], []
     for name, superlu in (("SuperLU", True), ("fluostream's", False)):
-        seconds, memory, _ = isolated(printed, disc(4), superlu)
+        seconds, memory, _ = isolated(printed, disc(level), superlu)
         rows.append([name, memory, seconds, seconds / ours])
-    table("As printed, disc, level 4", ["sparse solver", "GB", "s", "/ our build"], rows)
+    table(f"As printed, disc, level {level}", ["sparse solver", "GB", "s", "/ our build"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--levels", type=int, nargs="+", default=[3, 4], help="of disc")
+    parser.add_argument("--published", type=int, nargs="*", default=[3], help="of disc-published")
+    parser.add_argument("--printed", action="store_true", help="the paper's, at the first level")
+    arguments = parser.parse_args()
+    configs = {f"disc, level {level}": disc(level) for level in arguments.levels}
+    configs |= {f"disc-published, level {n}": disc(n, published=True) for n in arguments.published}
+    rows, times = [], []
+    with TemporaryDirectory() as scratch:
+        for name, ours, earlier in compare_builds(configs, Path(scratch)):
+            evaluation = baselines.evaluation_seconds(ours["nodes"], ours["sources"])
+            sizes = [ours[key] for key in ("nodes", "rank", "share", "gb", "seconds")]
+            ratios = [ours["seconds"] / evaluation, earlier["seconds"] / ours["seconds"]]
+            rows.append([name, *sizes, *ratios, earlier["gb"]])
+            times.append(ours["seconds"])
+    headings = ["problem", "nodes", "rank", "bound / δ", "GB", "s", "/ one T(c)"]
+    table("Build", [*headings, "release 1 / ours", "its GB"], rows)
+    if arguments.printed:
+        against_printed(arguments.levels[0], times[0])

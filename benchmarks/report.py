@@ -1,12 +1,12 @@
 """Timing, memory and tables."""
 
-import resource
-import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+
+from benchmarks.fresh import peak_gb
+from benchmarks.fresh import timed as timed
 
 
 def table(title, headings, rows):
@@ -22,13 +22,6 @@ def number(value, digits=3):
     return f"{value:,.0f}" if abs(value) >= 100 or value == int(value) else f"{value:.{digits}g}"
 
 
-def timed(work, *arguments):
-    """Returns the seconds taken and the result."""
-    start = time.perf_counter()
-    result = work(*arguments)
-    return time.perf_counter() - start, result
-
-
 def median_seconds(work, repeats=15):
     return float(np.median([timed(work)[0] for _ in range(repeats)]))
 
@@ -41,5 +34,4 @@ def isolated(work, *arguments):
 
 def _measured(work, *arguments):
     seconds, result = timed(work, *arguments)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, result
+    return seconds, peak_gb(), result

@@ -1,5 +1,6 @@
-"""The 3D slab at full size, and a small one against the dense route of redbirdpy."""
+"""The 3D slab against release 1, and a small one against the dense route of redbirdpy."""
 
+import argparse
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -7,35 +8,34 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from benchmarks.latency import build, latencies
+from benchmarks.latency import latencies
 from benchmarks.problems import bundled
-from benchmarks.report import isolated, median_seconds, table
-from reconstruction import Method, Solver, build_model, load_model
+from benchmarks.releases import compare_builds
+from benchmarks.report import median_seconds, table
+from reconstruction import Method, Solver, build_model
 from simulator import SimulatedScanner
 
 
-def full_size():
-    readings, rows = SimulatedScanner(bundled("slab")).record().readings, []
-    for tolerance in (1e-2, 1e-3):
-        with TemporaryDirectory() as scratch:
-            config = bundled("slab", reduction={"relative_tolerance": tolerance})
-            seconds, memory, _ = isolated(build, config, path := Path(scratch, "model.hdf5"))
-            model, found = load_model(path), latencies(path, readings, scans=15)[0]
-        jacobian = 8e-9 * readings.size * len(model.scene.mesh.points)
-        share = model.certificate.error_bound / model.certificate.tolerance
-        size = [model.reduced.rank, share, memory, memory / jacobian, seconds]
-        rows.append([tolerance, *size, *np.percentile(found, [50, 95])])
-    headings = [
-        "tolerance",
-        "rank",
-        "bound / δ",
-        "GB",
-        "/ Jacobian",
-        "build s",
-        "median ms",
-        "95% ms",
-    ]
-    table(f"256 × 1,024 optodes; the dense Jacobian has {jacobian:.0f} GB", headings, rows)
+def full_size(spacing, scans):
+    def slab(tolerance):
+        return bundled(
+            "slab", mesh={"spacing": spacing}, reduction={"relative_tolerance": tolerance}
+        )
+
+    readings, rows = SimulatedScanner(slab(1e-2)).record().readings, []
+    with TemporaryDirectory() as scratch:
+        configs = {tolerance: slab(tolerance) for tolerance in (1e-2, 1e-3)}
+        for tolerance, ours, earlier in compare_builds(configs, Path(scratch)):
+            sizes = [ours[key] for key in ("terms", "rank", "gb", "seconds")]
+            row = [tolerance, *sizes, earlier["seconds"] / ours["seconds"], None, None]
+            if scans:
+                found = latencies(Path(scratch, "ours.hdf5"), readings, scans=scans)[0]
+                row[-2:] = np.percentile(found, [50, 95])
+            rows.append(row)
+    jacobian = 8e-9 * readings.size * ours["nodes"]
+    headings = ["tolerance", "terms", "rank", "GB", "build s", "release 1 / ours"]
+    title = f"256 × 1,024 optodes; the dense Jacobian has {jacobian:.0f} GB"
+    table(title, [*headings, "median ms", "95% ms"], rows)
 
 
 def small(tolerance):
@@ -118,5 +118,12 @@ def against_dense():
 
 
 if __name__ == "__main__":
-    against_dense()
-    full_size()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--spacing", type=float, default=1.0, help="of the full slab, in mm")
+    parser.add_argument("--scans", type=int, default=15, help="for the latency; 0 leaves it out")
+    parser.add_argument("--dense", action="store_true", help="only the small slab and redbirdpy")
+    arguments = parser.parse_args()
+    if arguments.dense:
+        against_dense()
+    else:
+        full_size(arguments.spacing, arguments.scans)

@@ -1,0 +1,90 @@
+"""The best way to one image without a model: all fields in float32, then conjugate gradients."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from reconstruction import load_config
+from reconstruction.core.arrays import blocks, squared_rows
+from reconstruction.core.memory import Memory
+from reconstruction.core.threads import in_parallel, serial_blas, summed
+from reconstruction.forward import fields
+from reconstruction.model.cleaning import as_float
+from reconstruction.offline.modes import node_penalty
+from reconstruction.setup.problem import make_problem
+from reconstruction.store.model_file import load_compression
+from reconstruction.store.scan_file import read_scan_for
+
+_CONVERGED = 2e-5  # the residual at which the iterate stands for the minimiser
+
+
+@dataclass(frozen=True)
+class Iterates:
+    """The images (steps, support) in Euclidean norm, and the seconds from the files to each."""
+
+    images: np.ndarray
+    seconds: np.ndarray
+    scale: np.ndarray  # from a concentration on the support to such an image
+
+    def distance(self, image):
+        """From the minimiser, as a share of its norm."""
+        return float(np.linalg.norm(image - self.images[-1]) / np.linalg.norm(self.images[-1]))
+
+    def first_within(self, share):
+        """The steps and the seconds until an image is that close to the minimiser."""
+        step = next(n for n, image in enumerate(self.images) if self.distance(image) <= share)
+        return step + 1, float(self.seconds[step])
+
+
+@serial_blas()
+def solve(config_path, model_path, readings, excitation, alpha):
+    """It has our mesh, sparse solver, bins, weights and ratio, and is told α for nothing.
+
+    Of the model it takes only the rules for raw readings.
+    """
+    rules = load_compression(model_path)
+    start = time.perf_counter()
+    problem = make_problem(load_config(config_path))
+    support, sources = np.flatnonzero(problem.support), np.arange(len(problem.sources))
+    factors = fields.factorise(problem, Memory())
+    light = fields.direct_light(factors[0], problem.sources, problem.detectors)
+    rules = replace(rules, excitation=np.ascontiguousarray(light.T))
+    scan = read_scan_for(rules, readings, excitation)
+    channels = [np.empty(scan.readings.shape[::-1]) for _ in range(2)]
+    as_float(scan.readings.T, channels[0])
+    as_float(scan.excitation.T, channels[1])
+    frames = rules.prepare(sources, *channels)
+
+    live = problem.detectors.live
+    u = _fields(factors[0], problem.sources, support, np.diag(rules.weights.sources))
+    v = _fields(factors[1], problem.detectors, support, np.diag(rules.weights.detectors)[:, live])
+    counted = ~np.broadcast_to(frames.unusable, frames.values.shape)[:, live].T
+    data = (frames.values * rules.weights.of(sources))[:, live].T
+    mass = problem.mesh.lumped_mass[support]
+    penalty = node_penalty(squared_rows(u), squared_rows(v), sensitivity=True)
+    u *= np.sqrt(mass / penalty)[:, None]
+    pieces = blocks(len(support), 2048)
+
+    def adjoint(matrix):
+        matrix = (matrix * counted).astype(np.float32)
+        return np.concatenate(list(in_parallel(lambda r: np.vecdot(v[r] @ matrix, u[r]), pieces)))
+
+    def normal(image):
+        single = image.astype(np.float32)[:, None]
+        return adjoint(summed(lambda r: v[r].T @ (single[r] * u[r]), pieces)) + alpha * image
+
+    images, seconds = [], []
+
+    def keep(image):
+        images.append(image.copy())
+        seconds.append(time.perf_counter() - start)
+
+    operator = LinearOperator((len(support),) * 2, normal, dtype=float)
+    cg(operator, adjoint(data).astype(float), rtol=_CONVERGED, maxiter=400, callback=keep)
+    return Iterates(np.array(images), np.array(seconds), np.sqrt(mass * penalty))
+
+
+def _fields(factor, optodes, support, mixtures):
+    return fields.OptodeFields(factor.in_single_precision(), optodes, support).apply(mixtures)
