@@ -11,6 +11,7 @@ import numpy as np
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import FluostreamError
 
+TOTALS = ("grand total", "total", "all", "sum", "mean", "average")
 _EMPTY = {"nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+−]?(inf(inity)?|[.,]?\d[\d.,]*(e[-+−]?\d+)?)", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#+|#[^\s#]{2,12}[!?]|#NV|Err:\d+")

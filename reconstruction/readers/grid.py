@@ -9,7 +9,7 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import Shape
-from reconstruction.readers.cells import Table, is_name, is_number, row_width
+from reconstruction.readers.cells import TOTALS, Table, is_name, is_number, row_width
 from reconstruction.readers.labels import (
     Role,
     is_numbering,
@@ -18,8 +18,6 @@ from reconstruction.readers.labels import (
     role_of,
     shared_role,
 )
-
-_TOTALS = ("grand total", "total", "all", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ def read_grid(table: Table, shape: Shape) -> Floats:
         )
     transposed = rows.role == "source" or columns.role == "detector"
     wanted = shape[::-1] if transposed else shape
-    values = _values(table, wanted)
+    values = _values(table, wanted, 0 if columns.numbers is None else len(columns.numbers))
     filled = np.array([any(row) for row in table.rows])
     if rows.labelled:
         values = values[filled]
@@ -55,7 +53,7 @@ def read_grid(table: Table, shape: Shape) -> Floats:
 
 def _without_words(table: Table) -> tuple[Table, _Axis, _Axis]:
     """Take off the headings and labels that words mark as such."""
-    table = _without_margin(_with_dead_rows(table))
+    table = _with_labels_first(_without_margin(_with_dead_rows(table)))
     headings = next((t for t in reversed(table.titles) if row_width(t) >= table.width - 1), [])
     top = next(i for i, row in enumerate(table.rows) if any(row))
     row_role = column_role = None
@@ -84,14 +82,10 @@ def _without_words(table: Table) -> tuple[Table, _Axis, _Axis]:
     rows, columns = _axis(labels, row_role), _axis(headings, column_role)
     if rows.role == columns.role and not shared_role(labels):
         rows = replace(rows, role=None)
-    # A row keeps a cell, even if its label was all that it held.
+    # The row of a dead channel must not pass for a blank line once its label is gone.
     bare = [
-        [*row[1:], *["nan"] * (len(headings) + 1 - len(row))] if row_width(row) == 1 else row[1:]
-        for row in table.rows
+        ["nan"] * max(len(row) - 1, 1) if row_width(row) == 1 else row[1:] for row in table.rows
     ]
-    for row, old in zip(bare, table.rows, strict=True):
-        if any(old) and not any(row):
-            row[:1] = ["nan"]
     return replace(table, rows=bare), rows, columns
 
 
@@ -134,15 +128,34 @@ def _is_corner(table: Table, top: int) -> bool:
     """Whether the first row of numbers is a row of headings, by the cell that starts it."""
     corner, *headings = table.rows[top][: max(row_width(table.rows[top]), 1)]
     labels = [row[0] for row in table.rows[top + 1 :] if any(row)]
-    headings = [heading for heading in headings if heading.lower() not in _TOTALS]
+    headings = [heading for heading in headings if heading.lower() not in TOTALS]
     if not labels or not headings or not all(map(is_number, headings)) or is_number(corner):
         return False
     if not corner:
         return all(map(is_name, labels))
-    if _has_digit(corner):
+    if label_numbers([corner, labels[0]]) is not None:
         return False
-    numbered = [label for label in labels if _has_digit(label)]
-    return len(numbered) >= max(len(labels) - 2, 1) or role_of(corner) is not None
+    if role_of(corner) and not _has_digit(corner):
+        return True
+    # Any other word may be the name of a row, or a slip, unless the numbers beside it count.
+    numbers = label_numbers(headings)
+    counting = numbers is not None and (is_numbering(numbers) or is_scale(numbers))
+    return counting and label_numbers(labels) is not None
+
+
+def _with_labels_first(table: Table) -> Table:
+    """Columns of words at the right are notes, or else the rows' labels."""
+    width = table.numeric_columns[-1] + 1 if table.numeric_columns else table.width
+    if width == table.width or not table.titles or row_width(table.titles[-1]) < width:
+        return table
+    keep = list(range(width))
+    if shared_role(table.filled().cells(width)) and not is_name(table.filled().rows[-1][0]):
+        keep.insert(0, width)
+
+    def kept(row: list[str]) -> list[str]:
+        return [row[c] if c < len(row) else "" for c in keep if c < len(row) or c == width]
+
+    return replace(table, titles=list(map(kept, table.titles)), rows=list(map(kept, table.rows)))
 
 
 def _stands_apart(headings: list[str]) -> bool:
@@ -152,17 +165,14 @@ def _stands_apart(headings: list[str]) -> bool:
 
 
 def _without_totals(table: Table, headings: list[str]) -> tuple[Table, list[str]]:
-    """A spreadsheet's pivot table ends in a row and a column of totals."""
-    last = max(i for i, row in enumerate(table.rows) if any(row))
-    if last and table.rows[last][0].lower() in _TOTALS and any(map(any, table.rows[:last])):
-        table = table.only(range(last))
+    """A pivot table may end in a column of totals."""
     width = row_width(headings)
-    if width > 2 and width == table.width and headings[width - 1].lower() in _TOTALS:
+    if width > 2 and width == table.width and headings[width - 1].lower() in TOTALS:
         return replace(table, rows=[row[: width - 1] for row in table.rows]), headings[: width - 1]
     return table, headings
 
 
-def _values(table: Table, shape: Shape) -> Floats:
+def _values(table: Table, shape: Shape, headings: int) -> Floats:
     """Empty cells at the rows' ends are dead sources if the shape needs them."""
     if not table.place:
         for number, row in enumerate(table.rows):
@@ -170,7 +180,8 @@ def _values(table: Table, shape: Shape) -> Floats:
                 raise table.error(
                     number, f"this row has {len(row)} cells and others have {table.width}."
                 )
-    longest = max(map(len, table.rows))
+    # A workbook stores no empty cells, so there only the headings show them.
+    longest = max(headings if table.place else 0, *map(len, table.rows))
     values = table.numbers(range(max(table.width, min(shape[1], longest))), gaps=True)
     margin = min(_indent(row) for row in table.rows if any(row))
     return values[:, min(margin, max(values.shape[1] - shape[1], 0)) :]

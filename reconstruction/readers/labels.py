@@ -29,8 +29,9 @@ def role_of(label: str) -> Role | None:
 
 
 def shared_role(labels: Sequence[str]) -> Role | None:
-    roles = {role_of(label) for label in labels}
-    return roles.pop() if len(roles) == 1 else None
+    """The role that most labels name, if none names the other."""
+    roles = [role for label in labels if (role := role_of(label))]
+    return roles[0] if len(set(roles)) == 1 and 2 * len(roles) > len(labels) else None
 
 
 def numbering_column(headings: Sequence[str], role: Role) -> int | None:

@@ -40,6 +40,9 @@ def read_stack(path: Path, shape: Shape, frame: Shape | None = None) -> NDArray[
     # A single page may be the matrix itself.
     if stack.shape == (1, *shape) and frame is None:
         return np.asarray(stack[0])
+    # An array of rows × columns × sources is saved with a page for each row.
+    if len(stack) != sources and frame is not None and stack.shape == (*frame, sources):
+        return stack.reshape(shape)
     check_frame(stack.shape[1:], pixels, frame, str(path))
     if len(stack) != sources:
         remedy = "Give one frame for each source."

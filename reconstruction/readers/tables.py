@@ -13,7 +13,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import shape_text
 from reconstruction.readers.cells import Table
 from reconstruction.readers.containers import holds_arrays, one_table, one_variable
-from reconstruction.readers.labels import is_numbering
+from reconstruction.readers.labels import is_numbering, label_numbers, role_of
 from reconstruction.readers.links import read_links
 from reconstruction.readers.numpy_files import read_npy
 from reconstruction.readers.optodes import OptodeTable, read_optodes
@@ -52,6 +52,10 @@ def read_numbers(path: Path, names: Sequence[str], counts: Collection[int]) -> N
         return one_variable(path, names).read()
     table = _without_heading(one_table(path, names).filled(), counts)
     columns = table.numeric_columns
+    if (numbering := _numbering(table)) is not None:
+        columns = [numbering, *(c for c in columns if c != numbering)]
+        if len(columns) == 1:
+            raise FluostreamError(f"{table.name} numbers its rows, but has no column of values.")
     if len(columns) != 2 or len(table.rows) == 1:
         return table.numbers(columns)
     first = table.numbers(columns[:1])[:, 0]
@@ -67,6 +71,16 @@ def read_numbers(path: Path, names: Sequence[str], counts: Collection[int]) -> N
     if len(table.rows) in counts and (numbered or is_numbering(first)):
         return table.numbers(columns[1:])[np.argsort(first)]
     return table.numbers(columns[1:] if numbered and 2 * len(first) not in counts else columns)
+
+
+def _numbering(table: Table) -> int | None:
+    """The column that numbers the rows, by its heading and its numbers."""
+    for column, heading in enumerate(table.headings()[: table.width]):
+        if role_of(heading) or heading in ("node", "index", "id", "number", "num", "no"):
+            numbers = label_numbers(table.cells(column))
+            counted = numbers is not None and len(numbers) > 2 and is_numbering(numbers)
+            return column if counted and column in table.numeric_columns else None
+    return None
 
 
 def _without_heading(table: Table, counts: Collection[int]) -> Table:

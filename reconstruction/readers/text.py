@@ -12,6 +12,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.limits import MAX_TEXT_BYTES, check_bytes
 from reconstruction.core.memory import Memory
 from reconstruction.readers.cells import (
+    TOTALS,
     Table,
     is_comment,
     is_name,
@@ -20,15 +21,21 @@ from reconstruction.readers.cells import (
 )
 from reconstruction.readers.guards import parsing, require_file
 
-__all__ = ["Table", "read_table", "read_text", "require_file", "table_of"]
+__all__ = ["Table", "read_and_guess", "read_table", "read_text", "require_file", "table_of"]
 
 # What Python's strings and lists take for each byte of a file of numbers.
 _CELL_BYTES = 10
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3}(?!\d))")
 _TOO_LARGE = "Is it the right file? Save data of this size in a binary format."
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text with plain newlines, whatever its byte-order mark."""
+    return read_and_guess(path, limit)[0]
+
+
+def read_and_guess(path: Path, limit: int) -> tuple[str, bool]:
+    """The text, and whether its encoding had to be guessed."""
     with parsing(path, "text"), path.open("rb") as file:
         size = path.stat().st_size
         check_bytes(size, limit, path, _TOO_LARGE)
@@ -43,15 +50,19 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     else:
         encoding = "utf-8-sig"
     try:
-        text = data.decode(encoding)
+        text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
         # Digits and separators are the same in every legacy code page; only titles differ.
-        text = data.decode("cp1252", errors="replace")
+        text, guessed = data.decode("cp1252", errors="replace"), True
     if "\0" in text:
         raise FluostreamError(f"{path} is not a text file. Save it as CSV or plain text.")
     if "\r" in text:
         text = re.sub(r"(?<!\r)\r+\n", "\n", text).replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # Text that was copied from a manual may still have the fence of its code block.
+    if text.startswith("```"):
+        text = re.sub(r"(?m)^```\w* *$", "", text)
+    return text, guessed
 
 
 def read_table(path: Path, delimiters: str = ";\t|, ", most_lines: int | None = None) -> Table:
@@ -66,19 +77,24 @@ def read_table(path: Path, delimiters: str = ";\t|, ", most_lines: int | None = 
     numbers = [n for n, line in enumerate(lines, start=1) if line.strip(" \xa0")]
     lines = [lines[n - 1] for n in numbers]
     delimiter = _delimiter([line[:10_000] for line in lines[-40:]], delimiters)
+    if delimiter != " " and ("\xa0" in text or "\u202f" in text):
+        lines = [_THOUSANDS_SPACE.sub("", line) for line in lines]
     return table_of(path, [_split(line, delimiter) for line in lines], numbers, delimiter)
 
 
 def table_of(
     path: Path, rows: list[list[str]], lines: Sequence[int], delimiter: str, place: str = ""
 ) -> Table:
-    """Part rows of cells into titles and data, and drop the comments among the data."""
+    """Part rows of cells into titles and data, and drop comments and a last row of totals."""
     first = _first_data_row(rows)
     if first is None:
         raise FluostreamError(f"{path}{place and ', '}{place} holds no rows of numbers.")
     titles = [_as_title(row, delimiter) for row in rows[:first]]
     title_lines = [0 if is_comment(rows[i]) else lines[i] for i in range(first)]
     body = [i for i in range(first, len(rows)) if not is_comment(rows[i])]
+    filled = [i for i in body if any(rows[i])]
+    if len(filled) > 2 and next(filter(None, rows[filled[-1]])).lower() in TOTALS:
+        body.remove(filled[-1])
     return Table(path, titles, rows, lines, delimiter, title_lines, place).only(body)
 
 

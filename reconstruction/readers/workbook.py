@@ -52,6 +52,7 @@ def sheet_error(path: Path, sheets: dict[str, Table], name: str) -> FluostreamEr
 
 def _cells(path: Path, computed: bool) -> Sheets:
     from openpyxl import load_workbook
+    from openpyxl.cell.read_only import EMPTY_CELL
 
     sheets: Sheets = {}
     count = 0
@@ -70,7 +71,8 @@ def _cells(path: Path, computed: bool) -> Sheets:
                         f"{path} spans more cells than the limit of {MAX_WORKBOOK_CELLS:,}. "
                         f"{_AS_TEXT}"
                     )
-                rows.append([_text(cell, computed) for cell in row] or [""])
+                cells = ["" if cell is EMPTY_CELL else _text(cell, computed) for cell in row]
+                rows.append(cells or [""])
     return sheets
 
 

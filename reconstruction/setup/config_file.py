@@ -3,7 +3,8 @@
 import re
 import reprlib
 import tomllib
-from itertools import accumulate
+import warnings
+from itertools import accumulate, chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -13,7 +14,7 @@ from pydantic import BaseModel, ValidationError
 from reconstruction.core.errors import FluostreamError, suggestion
 from reconstruction.core.limits import MAX_CONFIG_BYTES, MAX_NESTING
 from reconstruction.readers.guards import nesting_error
-from reconstruction.readers.text import read_text
+from reconstruction.readers.text import read_and_guess
 from reconstruction.setup.config import Config
 
 # A string that is never closed ends with its line or file, which keeps the search linear.
@@ -43,8 +44,17 @@ def load_config(path: str | PathLike[str]) -> Config:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_CONFIG_BYTES)
-    if _nesting(text) > MAX_NESTING:
+    text, guessed = read_and_guess(path, MAX_CONFIG_BYTES)
+    if guessed and any(
+        not found.startswith("#") and not found.isascii()
+        for found in _STRING_OR_COMMENT.findall(text)
+    ):
+        warnings.warn(
+            f"{path} is not UTF-8, and its names are read as Western European (cp1252). If they "
+            "come out wrong, save it as UTF-8.",
+            stacklevel=2,
+        )
+    if _is_too_deep(text):
         raise nesting_error(path)
     try:
         return tomllib.loads(text)
@@ -54,12 +64,12 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise FluostreamError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 
-def _nesting(text: str) -> int:
-    """The depth of brackets or of dotted keys, found without the parser, which recurses."""
+def _is_too_deep(text: str) -> bool:
+    """Brackets and dotted keys are counted here, since the parser would recurse through them."""
     bare = _STRING_OR_COMMENT.sub("s", text)
-    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", bare))
-    dots = (key.count(".") for key in re.findall(r"\.[-\w \t.]{60,}", bare))
-    return max(max(accumulate(steps), default=0), max(dots, default=0))
+    steps = (1 if bracket[0] in "[{" else -1 for bracket in re.finditer(r"[\[\]{}]", bare))
+    dots = (key[0].count(".") for key in re.finditer(r"\.[-\w \t.]{60,}", bare))
+    return any(depth > MAX_NESTING for depth in chain(accumulate(steps), dots))
 
 
 def _hint(line: str) -> str:

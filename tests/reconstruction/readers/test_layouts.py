@@ -44,6 +44,8 @@ FRAMES = {
     "labelled and transposed": labelled("Detector {}", "Source {}").T,
     "transposed, sources named": labelled("fibre {}", "src_{}").T,
     "transposed, detectors named": labelled("Det{} (V)", "{}").T,
+    "one odd label": labelled("fibre {}", "S{}").T.rename({"S1": "spare"}),
+    "reversed, with notes": labelled("D{}", "S{}").iloc[::-1, ::-1].assign(note="checked"),
     "pivot": pivot(LONG),
     "pivot by source": pivot(LONG, "source", "detector"),
     "pivot sorted by name": pivot(NAMED),
@@ -113,6 +115,12 @@ def test_a_table_in_doubt_is_refused_by_name(tmp_path, frame, options, words):
         read_scan(tmp_path / "a.csv", SHAPE)
 
 
+def test_a_pasted_table_may_have_a_fence_spaced_thousands_and_its_labels_last(tmp_path):
+    text = "```csv\nD1;D2;name\n1\xa0234,5;2;S1\n3;4;S2\n```\n"
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    assert_read(tmp_path / "a.csv", np.array([[1234.5, 3], [2, 4]]))
+
+
 def test_a_matrix_that_happens_to_count_is_a_matrix(tmp_path):
     for matrix in (np.arange(12.0).reshape(4, 3), np.add.outer(np.arange(4), [0, 0.1, 0.2])):
         np.savetxt(tmp_path / "a.csv", matrix, "%g", ",")
@@ -123,6 +131,8 @@ def test_a_workbook_may_hold_both_channels_and_notes(tmp_path):
     notes = [["wavelength", 780]]
     save_workbook(tmp_path / "a.xlsx", Notes=notes, Excitation=LIGHT, Mouse=MATRIX, Dark=LIGHT)
     assert_read(tmp_path / "a.xlsx", MATRIX, LIGHT)
+    save_workbook(tmp_path / "a.xlsx", Sheet=[["", "S1", "S2"], ["D1", 0.5], ["D2", 1.5]])
+    assert_read(tmp_path / "a.xlsx", np.array([[0.5, np.nan], [1.5, np.nan]]))
     save_workbook(tmp_path / "a.xlsx", Monday=MATRIX, Tuesday=LIGHT)
     with pytest.raises(FluostreamError, match="monday, tuesday. Name the one"):
         read_scan(tmp_path / "a.xlsx", SHAPE)

@@ -53,6 +53,12 @@ def test_slips_of_typing_are_named(tmp_path, line, words):
         load_config(tmp_path / "a.toml")
 
 
+def test_a_guessed_encoding_of_names_is_said(tmp_path):
+    (tmp_path / "a.toml").write_text(f"scan.label = 'März'\n{DISC}", "cp1252")
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert load_config(tmp_path / "a.toml").scan.label == "März"
+
+
 def test_large_text_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
         file.truncate(limits.MAX_TEXT_BYTES + 10**8)

@@ -33,8 +33,9 @@ NUMBERED = "".join(f"{n} {row}\n" for n, row in enumerate(ROWS.splitlines(), sta
         .assign(a=["bent"] + [""] * 3, b="f", c="")
         .to_csv(),
         "a,1.5,2,-3,bent,twice\nb,4,5.25,6,,\nc,7,8,9.5,,\nd,0.5,-1,2,,\n",
+        "name x y z\n" + NUMBERED + "Total 13 14.25 14.5\n",
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_optodes_are_found_under_any_heading(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
@@ -161,6 +162,13 @@ def test_values_are_read_from_series_workbooks_and_variables(tmp_path):
     values.to_csv(tmp_path / "b.csv", index=False)
     values.to_excel(tmp_path / "a.xlsx")
     values[[2, 0, 1]].rename("gain").rename_axis("source").to_csv(tmp_path / "shuffled.csv")
+    (tmp_path / "turned.csv").write_text("gain,source\n4,3\n0.5,1\n1.5,2\n")
     savemat(tmp_path / "a.mat", {"gain": values.to_numpy(), "wavelength": 780})
     for path in sorted(tmp_path.iterdir()):
         assert read_values(path, {3: "source"}).tolist() == [0.5, 1.5, 4]
+
+
+def test_the_rows_numbers_are_never_taken_for_values(tmp_path):
+    (tmp_path / "a.csv").write_text("detector,dark\n1,\n2,\n3,\n")
+    with pytest.raises(FluostreamError, match="no column of values"):
+        read_values(tmp_path / "a.csv", {3: "detector"})

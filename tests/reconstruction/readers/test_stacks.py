@@ -109,6 +109,7 @@ def test_two_channels_in_one_folder_are_refused_by_name(tmp_path):
 @pytest.mark.parametrize("stack", [STACK, np.moveaxis(STACK, 0, 2)], ids=["first", "last"])
 def test_an_array_may_have_its_sources_first_or_last(tmp_path, stack):
     np.save(tmp_path / "a.npy", stack)
+    tifffile.imwrite(tmp_path / "a.tif", stack)
     np.savez_compressed(tmp_path / "a.npz", frames=stack, exposure=0.1)
     savemat(tmp_path / "a.mat", {"frames": stack, "exposure": 0.1})
     save_v73(tmp_path / "b.mat", {"frames": stack, "note": "mouse"})
