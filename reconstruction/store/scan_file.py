@@ -86,7 +86,7 @@ def read_excitation_for(model: Compression, path: Path) -> NDArray[Any]:
 def _expected(model: Compression) -> Expected:
     shape = model.signature.detectors, model.signature.sources
     frame = model.frame_shape
-    if (order := getattr(model, "link_order", None)) is not None:
+    if (order := model.link_order) is not None:
         return Expected(shape, frame, Pairs(order[:, 0], order[:, 1], order[:, 2] != 0), True)
     if model.links is None or frame is not None:
         return Expected(shape, frame)
