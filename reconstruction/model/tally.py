@@ -19,6 +19,9 @@ class Tally:
     sources × detectors, or is None if there was none. `saturated` counts those of each source
     that were too bright, or is None. `agreement` is how well each source's excitation readings
     follow the model, up to 1, if there are any.
+
+    Where each pair has its own weight, the Born ratio waits for the whole scan. Until then
+    `excitation` holds the measured excitation, shaped like `matrix`.
     """
 
     matrix: Floats
@@ -29,6 +32,7 @@ class Tally:
     normalised: bool = False
     saturated: Ints | None = None
     agreement: Floats | None = None
+    excitation: Floats | None = None
 
     def record_agreement(self, sources: Ints, agreement: Floats) -> None:
         if self.agreement is None:
