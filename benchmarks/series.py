@@ -6,6 +6,7 @@ python -m benchmarks.series [CONFIG]; by default the bundled mouse. Any other mu
 import sys
 import tomllib
 import warnings
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -59,7 +60,9 @@ def curve_errors(model, scanner, method, folder):
     scans = [scanner.record(number) for number in range(SCANS)]
     true = np.array([scan.metadata["amounts"] for scan in scans])
     measured = measure_results(saved(solved(Solver(model, method), scans), folder), [AROUND_TUMOUR])
-    found = [[scan.regions[name].amount for name in (str(KIDNEYS), "ball 1")] for scan in measured]
+    true = true[:, [0, 0, 1]]
+    pairs = [(scan.regions[str(KIDNEYS)], scan.regions["ball 1"]) for scan in measured]
+    found = [(organ.amount, organ.amount_sharp, ball.amount) for organ, ball in pairs]
     return np.abs(found - true).max(axis=0) / true.max(axis=0)
 
 
@@ -94,10 +97,11 @@ def costs(results, balls, folder):
     ]
     series = saved(many, folder / "series")
     texts = [",".join(map(str, (*ball.centre, ball.radius))) for ball in balls]
-    rounds = [
-        (timed(read_images, series)[0], timed(measure, [series], folder / "t.csv", texts)[0])
-        for _ in range(3)
-    ]
+    with redirect_stdout(None):
+        rounds = [
+            (timed(read_images, series)[0], timed(measure, [series], folder / "t.csv", texts)[0])
+            for _ in range(3)
+        ]
     reading, measuring = np.min(rounds, axis=0)
     # Release 1 stored no regions.
     single = replace(results[0], scene=replace(results[0].scene, regions=None, volume=None))
@@ -109,13 +113,18 @@ def main(name="mouse"):
     warnings.simplefilter("ignore")
     config = configured(name, phantom=[WASHOUT, UPTAKE])
     mouse, scanner = build_model(config), SimulatedScanner(config)
-    methods = {"linear": Method(), "regions": Method(prior="regions"), "tv": Method(prior="tv")}
+    methods = {
+        "linear": Method(),
+        "regions": Method(prior="regions"),
+        "regions, non-negative": Method(prior="regions", nonnegative=True),
+    }
     with TemporaryDirectory() as scratch:
         rows = [
             (label, *100 * curve_errors(mouse, scanner, method, Path(scratch, label)))
             for label, method in methods.items()
         ]
-        table("Largest error of a curve, % of its peak", ("image", "kidneys", "tumour"), rows)
+        headings = "image", "kidneys' amount", "kidneys' amount_sharp", "tumour's amount"
+        table("Largest error of a curve, % of its true peak", headings, rows)
 
         steady = [WASHOUT | {"growth": 1.0}, UPTAKE | {"course": [[0, 1.0]]}]
         phantom = [{"center": [5.0, 2.5, 17.5], "radius": 3.0, "value": 0.01}]

@@ -21,7 +21,17 @@ Above = Annotated[
     Option(metavar="SHARE", help="Also measure where an image exceeds this share of its peak."),
 ]
 
-_SHOWN = ("label", "time", "region", "volume", "amount", "amount_sd", "mean", "peak")
+_SHOWN = (
+    "label",
+    "time",
+    "region",
+    "volume",
+    "amount",
+    "amount_sd",
+    "amount_sharp",
+    "mean",
+    "peak",
+)
 
 
 def measure(

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from reconstruction.analysis.meter import Quantities
 
 QUANTITY_HEADINGS = (
-    *("region", "volume", "amount", "amount_sd", "mean", "peak"),
+    *("region", "volume", "amount", "amount_sd", "amount_sharp", "mean", "peak"),
     *("centroid_x", "centroid_y", "centroid_z"),
 )
 HEADINGS = ("label", "time", *QUANTITY_HEADINGS, "status", "started_utc", "file")
@@ -41,9 +41,9 @@ def table_rows(measurements: Sequence[Measurement]) -> Iterator[tuple[str | floa
 
 def quantity_cells(found: Quantities) -> tuple[str | float, ...]:
     """The cells under `QUANTITY_HEADINGS`."""
-    sizes = found.volume, found.amount, found.amount_sd, found.mean, found.peak
+    amounts = found.amount, found.amount_sd, found.amount_sharp
     centroid = (*found.centroid, math.nan)[:3]
-    return found.region, *sizes, *centroid
+    return found.region, found.volume, *amounts, found.mean, found.peak, *centroid
 
 
 def utc_text(seconds: float) -> str:

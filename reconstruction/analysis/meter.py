@@ -6,18 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.analysis.regions import Ball, Region, ball_region, mesh_regions, region_above
+from reconstruction.analysis.regions import (
+    Ball,
+    Region,
+    ball_region,
+    mesh_regions,
+    region_above,
+    sharpening,
+)
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.scene import Scene
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Quantities:
     """`amount` is ∫c over the region, and `centroid` that of the image's positive part there.
 
-    What has no value is NaN: the centroid if nothing is positive, and all but the volume for a
-    scan without an image. So is `amount_sd`, the amount's standard deviation, if it is not known.
+    `amount_sharp` gives back to a mesh region what the nodes on its border have spread into its
+    neighbours. What has no value is NaN: `amount_sd` if it is not known, the centroid if nothing
+    is positive, and all but the volume for a scan without an image.
     """
 
     region: str
@@ -27,6 +35,7 @@ class Quantities:
     peak: float
     centroid: tuple[float, ...]
     amount_sd: float = math.nan
+    amount_sharp: float = math.nan
 
 
 class Meter:
@@ -41,6 +50,7 @@ class Meter:
         check_shares(above)
         self.scene, self._above = scene, tuple(above)
         self._fixed = mesh_regions(scene)
+        self._sharpening = sharpening(self._fixed)
         for number, ball in enumerate(balls, 1):
             self._fixed.append(ball_region(f"ball {number}", scene.mesh, ball))
 
@@ -53,13 +63,19 @@ class Meter:
         self, image: Floats, deviations: Mapping[str, float] | None = None
     ) -> list[Quantities]:
         """`deviations` are those of the amounts, by the `key` of each region."""
-        if len(image) != len(self.scene.mesh.points):
+        mesh = self.scene.mesh
+        if len(image) != len(mesh.points):
             raise FluostreamError("The image has not one value for each node of its mesh.")
-        known = deviations or {}
-        bright = [region_above(self.scene.mesh, image, share) for share in self._above]
+        regions = self._fixed + [region_above(mesh, image, share) for share in self._above]
+        # With the length checked, "clip" only spares the test of each index.
+        values = [image.take(region.nodes, mode="clip") for region in regions]
+        amounts = np.array([r.weights.dot(part) for r, part in zip(regions, values, strict=True)])
+        sharp = amounts.copy()
+        labelled = len(self._sharpening)
+        sharp[:labelled] = self._sharpening.dot(amounts[:labelled])
         return [
-            _quantities(region, image, known.get(region.key, math.nan))
-            for region in self._fixed + bright
+            _quantities(*parts, deviations or {})
+            for parts in zip(regions, values, amounts.tolist(), sharp.tolist(), strict=True)
         ]
 
 
@@ -71,9 +87,10 @@ def check_shares(shares: Sequence[float]) -> None:
             )
 
 
-def _quantities(region: Region, image: Floats, deviation: float) -> Quantities:
-    values = image.take(region.nodes, mode="clip")
-    amount = float(region.weights.dot(values))
+def _quantities(
+    region: Region, values: Floats, amount: float, sharp: float, deviations: Mapping[str, float]
+) -> Quantities:
+    """`values` are those at the region's nodes, and are overwritten."""
     mean = amount / region.volume if region.volume else math.nan
     # A small ball may hold no node.
     peak = float(np.maximum.reduce(values[: region.inner], initial=mean))
@@ -81,4 +98,5 @@ def _quantities(region: Region, image: Floats, deviation: float) -> Quantities:
     positive = np.maximum(values, 0.0, out=values)
     mass = float(region.weights.dot(positive)) or math.nan
     centroid = tuple([moment / mass for moment in region.moments.dot(positive).tolist()])
-    return Quantities(region.name, region.volume, amount, mean, peak, centroid, deviation)
+    deviation = deviations.get(region.key, math.nan) if deviations else math.nan
+    return Quantities(region.name, region.volume, amount, mean, peak, centroid, deviation, sharp)

@@ -13,6 +13,9 @@ from reconstruction.geometry.pieces import Pieces, above_level, within_ball
 from reconstruction.model.scene import Scene
 
 WHOLE = "all"
+_MOST_TO_SHARPEN = 500
+# Regions thinner than a cell cannot be told apart, and would only magnify the noise.
+_MOST_GAIN = 5
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,31 @@ def mesh_regions(scene: Scene) -> list[Region]:
         _of_cells(str(label), mesh, np.flatnonzero(scene.regions == label))
         for label in np.unique(scene.regions).tolist()
     ]
+
+
+def sharpening(regions: list[Region]) -> Floats:
+    """The matrix that undoes the mesh's own blur in the amounts of its regions.
+
+    A node on a border has one value for both sides. So even the best image of an even organ, which
+    gives each node the organ's share of its mass, has part of the amount outside the organ.
+    The matrix is empty if the regions are too many.
+    """
+    if len(regions) > _MOST_TO_SHARPEN:
+        return np.empty((0, 0))
+    counts = np.bincount(np.concatenate([region.nodes for region in regions]))
+    border = np.flatnonzero(counts > 1)
+    weights = np.zeros((len(regions), len(border)))
+    for row, region in zip(weights, regions, strict=True):
+        shared = counts[region.nodes] > 1
+        row[np.searchsorted(border, region.nodes[shared])] = region.weights[shared]
+    # What a level of 1 in one region puts into another, which it thereby loses.
+    spills = (weights / weights.sum(axis=0)) @ weights.T
+    volumes = np.array([region.volume for region in regions])
+    blur = np.diag(volumes - spills.sum(axis=0)) + spills
+    roots = np.sqrt(volumes)
+    kept, mixtures = np.linalg.eigh(blur / np.outer(roots, roots))
+    inverse = (mixtures / np.maximum(kept, 1 / _MOST_GAIN)) @ mixtures.T
+    return np.asarray(roots[:, None] * inverse / roots)
 
 
 def ball_region(name: str, mesh: Mesh, ball: Ball) -> Region:

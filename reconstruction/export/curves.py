@@ -37,6 +37,9 @@ def write_curves(path: Path, measurements: Sequence[Measurement]) -> None:
         _draw_curve(axes, name, [scan for scan in measurements if name in scan.regions], seconds)
     figure.supxlabel(f"time since the first scan ({time_unit})", fontsize="medium")
     figure.supylabel(_amount_label(measurements), fontsize="medium")
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    if named := [line for label, line in lines.items() if not str(label).startswith("_")]:
+        figure.legend(handles=named, loc="outside upper right", ncols=2, frameon=False)
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=110)
     write_atomically(path, content.getbuffer())
@@ -49,10 +52,12 @@ def _draw_curve(axes: Any, name: str, scans: list[Measurement], seconds: int) ->
     axes.axhline(0, color="0.6", linewidth=0.8)
     axes.plot(times, amounts, ".-", markersize=6 if len(scans) < 60 else 2, linewidth=1.2)
     axes.fill_between(times, amounts - deviations, amounts + deviations, alpha=0.3, linewidth=0)
+    sharp = np.array([scan.regions[name].amount_sharp for scan in scans])
+    if not np.allclose(sharp, amounts, atol=0, equal_nan=True):
+        axes.plot(times, sharp, "--", color="tab:orange", linewidth=1, label="with sharp borders")
     partial = np.array([scan.status != "complete" for scan in scans])
     if np.isfinite(amounts[partial]).any():
         axes.plot(times[partial], amounts[partial], "x", color="tab:red", label="incomplete scan")
-        axes.legend(fontsize="small")
     axes.set_title(f"region {name}" if name.lstrip("-").isdigit() else name, fontsize="medium")
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     axes.grid(alpha=0.3)

@@ -83,3 +83,16 @@ def test_a_ball_as_people_type_it(text):
 def test_a_bad_ball_is_explained(text, complaint):
     with pytest.raises(FluostreamError, match=complaint):
         Meter(scene(SOLID), [Ball.parse(text)])
+
+
+def test_sharp_amounts_are_those_of_even_regions():
+    middles = SOLID.points[SOLID.cells].mean(axis=1)
+    labels = (np.linalg.norm(middles - [6, 5, 4], axis=1) < 3.5) + 2 * (middles[:, 0] < 2)
+    levels = np.array([0.5, 4.0, 0.0])
+    masses = np.repeat(SOLID.volumes * levels[labels] / 4, 4)
+    image = np.bincount(SOLID.cells.ravel(), masses) / SOLID.lumped_mass
+    true = levels * np.bincount(labels, SOLID.volumes)
+    *found, ball = Meter(scene(SOLID, labels), [Ball((6, 5, 4), 2)])(image)
+    assert found[1].amount < 0.8 * true[1]
+    assert [region.amount_sharp for region in found] == pytest.approx(true, abs=1e-9)
+    assert ball.amount_sharp == ball.amount
