@@ -115,6 +115,17 @@ def saturate(frames, shape, rng):
     return frames.reshape(len(frames), -1)
 
 
+def preview_times(model, emission, excitation):
+    """In ms, at each eighth of a scan. The daemon makes none that would outlast the scan."""
+    solver, running, found = Solver(model), ScanInfo(status="running"), []
+    for eighths in range(1, 8):
+        absent = np.arange(len(emission)) >= eighths * len(emission) / 8
+        so_far = np.ma.array(emission.T, mask=np.broadcast_to(absent, emission.T.shape))
+        tally = model.tally(so_far, excitation.T)
+        found.append(1e3 * timed(solver.draft, tally, running)[0])
+    return found
+
+
 def of_mouse(folder, scans):
     data = Path(os.environ.get("FLUOSTREAM_TEST_DATA", folder), "mouse").absolute()
     name = "atlas" if data.is_dir() else "mouse"
@@ -135,7 +146,8 @@ def of_mouse(folder, scans):
     turns = [[frames, excitation] for new in gapped for frames in (emission, new)]
     found, previews = streamed(path, turns)
     times = {"no gaps": found[::2], f"about {gaps} new saturated bins": found[1::2]}
-    times |= {"a preview": previews} if len(previews) else {}
+    times |= {"a preview, in the daemon": previews} if len(previews) else {}
+    times["a preview, alone"] = preview_times(model, gapped[0], excitation)
     whole = np.median(found[::2])
     rows = [
         [kind, len(ms), *np.percentile(ms, [50, 95]), np.median(ms) / whole]

@@ -11,7 +11,7 @@ from acquisition.dashboard.messages import Curves
 _BARS = " ▁▂▃▄▅▆▇█"
 _COLOURS = ("cyan", "magenta", "green", "yellow", "blue")
 _NAME, _VALUE = 10, 9
-_MOST_ROWS = 5
+_MOST_ROWS = 8
 
 
 def bars(shares: Sequence[float | None], rows: int) -> list[str]:

@@ -10,7 +10,7 @@ from acquisition.protocol.announcement import rounded
 from reconstruction.model.result import ScanInfo
 
 _MOST_POINTS, _MOST_CURVES = 160, 12
-# A pause this long, and ten times the one before it, begins a new series.
+# A pause this long, and ten times the usual interval, begins a new series.
 _PAUSE_SECONDS = 600.0
 
 
@@ -37,7 +37,7 @@ class Curves:
             points = [point for point in self._points if point.scan != scan.id]
             points.append(_Point(scan.id, scan.started, amounts))
             points.sort(key=lambda point: point.started)
-            self._points = _thinned(_series_of(points, scan.id))
+            self._points = _thinned(_last_series(points))
             self.changes += 1
 
     def fields(self) -> dict[str, Any]:
@@ -53,12 +53,14 @@ class Curves:
         }
 
 
-def _series_of(points: list[_Point], added: str) -> list[_Point]:
-    """All points, or the latest alone if it was just `added` after a long pause."""
-    if len(points) < 3 or points[-1].scan != added:
+def _last_series(points: list[_Point]) -> list[_Point]:
+    """The points after the last long pause."""
+    intervals = np.diff([point.started for point in points])
+    if len(intervals) < 2:
         return points
-    before, pause = np.diff([point.started for point in points[-3:]])
-    return points[-1:] if pause > max(_PAUSE_SECONDS, 10 * before) else points
+    usual = np.quantile(intervals, 0.5, method="lower")
+    pauses = np.flatnonzero(intervals > max(_PAUSE_SECONDS, 10 * usual))
+    return points[pauses[-1] + 1 :] if len(pauses) else points
 
 
 def _thinned(points: list[_Point]) -> list[_Point]:
