@@ -116,7 +116,9 @@ def measure(model, recorded):
         for name, method in METHODS.items():
             seconds, result = timed(Solver(model, method).redo, linear)
             for score in score_image(model.scene.mesh, result.concentration, targets):
-                found[case, score.name, name].append([score.miss, score.dice, score.amount, seconds])
+                found[case, score.name, name].append(
+                    [score.miss, score.dice, score.amount, seconds]
+                )
     for case, target in dict.fromkeys(key[:2] for key in found):
         plain = np.array(found[case, target, "non-negative"])[:, 1]
         for name in METHODS:

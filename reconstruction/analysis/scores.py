@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.model.result import Result
+from reconstruction.model.scene import Scene
 
 # In mm: a target owns the image this far from its centre, and at least this far from its edge.
 _REACH, _MARGIN = 6.0, 4.0
@@ -25,7 +26,7 @@ class Target:
     """A true object on a mesh, whose ∫c is `amount`.
 
     `distances` go from each cell's centre to its edge, and are not positive inside. The image
-    counts as this target's up to the distance `margin`.
+    counts as this target's up to the distance `margin`. `level` is the value of an even target.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Target:
     amount: float
     distances: Floats
     margin: float
+    level: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,59 +80,86 @@ def cell_target(
 ) -> Target:
     """An object of any form, such as an organ, that fills these cells evenly."""
     centers, volumes = _cell_centers(mesh), mesh.volumes[cells]
-    center = np.average(centers[cells], axis=0, weights=volumes)
     margin = _MARGIN if in_mm else volumes.sum() ** (1 / mesh.dimension)
     distances = KDTree(centers[cells]).query(centers, distance_upper_bound=margin)[0]
     amount = value * volumes.sum() if amount is None else amount
-    return Target(name, center, float(amount), distances, float(margin))
+    return Target(name, _centroid(mesh, cells), float(amount), distances, float(margin), value)
 
 
 def score_image(mesh: Mesh, values: Floats, targets: Sequence[Target]) -> list[Score]:
-    """The score of nodal values for each target. A cell near several counts for the nearest."""
-    if not targets:
-        return []
-    means, centers = values[mesh.cells].mean(axis=1), _cell_centers(mesh)
-    nearest = np.argmin([target.distances for target in targets], axis=0)
-    scores = []
-    for number, target in enumerate(targets):
-        near = (nearest == number) & (target.distances <= target.margin)
-        # A target may be a hole in a background.
-        heights = np.sign(target.amount) * means
-        found = near & (heights > heights[near].max(initial=0) / 2)
-        true, volumes = target.distances <= 0, mesh.volumes
-        miss, dice = math.nan, 0.0
-        if found.any():
-            centroid = np.average(centers[found], axis=0, weights=volumes[found])
-            miss = float(np.linalg.norm(centroid - target.center))
-            dice = 2 * volumes[found & true].sum() / (volumes[found].sum() + volumes[true].sum())
-        amount = volumes[near] @ means[near] / target.amount if target.amount else math.nan
-        scores.append(Score(target.name, miss, float(dice), float(amount)))
+    """The score of nodal values for each target. A cell near several counts for the nearest.
+
+    A target that lies in an even one is scored above that one's level, and its surroundings are
+    left out of that one's score.
+    """
+    means, scores = values[mesh.cells].mean(axis=1), []
+    for target in targets:
+        near, judged, floor = target.distances <= target.margin, np.ones(len(means), bool), 0.0
+        for other in targets:
+            if _lies_in(target, other):
+                floor += other.level
+            elif _lies_in(other, target):
+                judged &= other.distances > other.margin
+            else:
+                near &= target.distances <= other.distances
+        left_out = mesh.volumes[(target.distances <= 0) & ~judged].sum()
+        known = replace(target, amount=target.amount - target.level * left_out)
+        scores.append(_score(mesh, means - floor, known, near & judged, judged))
     return scores
+
+
+def _score(mesh: Mesh, means: Floats, target: Target, near: Bools, judged: Bools) -> Score:
+    volumes, true = mesh.volumes, target.distances <= 0
+    # A target may be a hole in something else.
+    heights = np.sign(target.amount) * means
+    found = near & (heights > heights[near].max(initial=0) / 2)
+    amount = volumes[near] @ means[near] / target.amount if target.amount else math.nan
+    if not found.any():
+        return Score(target.name, math.nan, 0.0, float(amount))
+    # What is not judged must not move the centroid.
+    center = _centroid(mesh, found | (true & ~judged))
+    sizes = volumes[found].sum() + volumes[true & judged].sum()
+    dice = 2 * volumes[found & true].sum() / sizes
+    miss = np.linalg.norm(center - target.center)
+    return Score(target.name, float(miss), float(dice), float(amount))
+
+
+def _lies_in(target: Target, other: Target) -> bool:
+    if target.level or not other.level:
+        return False
+    return bool(other.distances[target.distances.argmin()] <= 0)
 
 
 def score_result(result: Result) -> list[Score]:
     """The scores of a simulated scan against its phantom, and none for any other scan."""
+    metadata, scene = result.scan.metadata, result.scene
     if np.isnan(result.concentration).all():
         return []
     try:
-        items = result.scan.metadata["phantom"]
-        targets = [_target_of(item, number, result) for number, item in enumerate(items, 1)]
+        items = metadata["phantom"]
+        amounts = metadata.get("amounts") or [None] * len(items)
+        targets = [
+            _target_of(item, number, amount, scene)
+            for number, (item, amount) in enumerate(zip(items, amounts, strict=True), 1)
+        ]
     except (ArithmeticError, KeyError, TypeError, ValueError):
         # A real scanner's metadata may use the word for something else.
         return []
-    return score_image(result.scene.mesh, result.concentration, targets)
+    return score_image(scene.mesh, result.concentration, targets)
 
 
-def _target_of(item: dict[str, Any], number: int, result: Result) -> Target:
-    scene, shape = result.scene, item["shape"]
+def _target_of(item: dict[str, Any], number: int, amount: float | None, scene: Scene) -> Target:
+    shape, value, in_mm = item["shape"], float(item["value"]), scene.unit == "mm"
+    amount = None if amount is None else float(amount)
+    if shape == "region":
+        region = int(item["region"])
+        if scene.regions is None or region not in scene.regions:
+            raise KeyError(region)
+        cells, name = scene.regions == region, f"region {region}"
+        return cell_target(scene.mesh, cells, value, name=name, in_mm=in_mm, amount=amount)
+    center, radius, name = item["center"], float(item["radius"]), f"{shape} {number}"
     return shape_target(
-        scene.mesh,
-        item["center"],
-        float(item["radius"]),
-        float(item["value"]),
-        shape=shape,
-        name=f"{shape} {number}",
-        in_mm=scene.unit == "mm",
+        scene.mesh, center, radius, value, shape=shape, name=name, in_mm=in_mm, amount=amount
     )
 
 
@@ -144,6 +173,11 @@ def _unit_amount(shape: str, dimension: int) -> float:
         "gaussian": (2 * math.pi) ** (dimension / 2),
     }
     return float(amounts[shape])
+
+
+def _centroid(mesh: Mesh, cells: Bools) -> Floats:
+    centers = mesh.points[mesh.cells[cells]].mean(axis=1)
+    return np.asarray(np.average(centers, axis=0, weights=mesh.volumes[cells]))
 
 
 def _cell_centers(mesh: Mesh) -> Floats:

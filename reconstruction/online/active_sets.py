@@ -20,9 +20,14 @@ class FewNodes:
         self._misfit = misfit
         self.nodes, self._rows = nodes, misfit.columns(nodes)
 
-    def add(self, nodes: Ints) -> None:
-        self.nodes = np.concatenate([self.nodes, nodes])
-        self._rows = np.vstack([self._rows, self._misfit.columns(nodes)])
+    def add(self, nodes: Ints) -> Floats:
+        """Returns the new columns, as rows."""
+        rows = self._misfit.columns(nodes)
+        self.nodes, self._rows = np.append(self.nodes, nodes), np.vstack([self._rows, rows])
+        return rows
+
+    def keep(self, places: Ints) -> None:
+        self.nodes, self._rows = self.nodes[places], self._rows[places]
 
     def adjoint(self, z: Floats) -> Floats:
         return z @ self._rows.T

@@ -15,20 +15,28 @@ from reconstruction.online.active_sets import AllNodes, FewNodes
 from reconstruction.online.misfit import Misfit
 
 _STEPS = 1000
-_FIRST_BATCH = 150
-_TOLERANCE, _ROUGH = 1e-8, 0.1
-# Below this α, Newton's steps are tiny from far off, and float32 cannot tell who asks to enter.
-_SMALL_ALPHA = 1e-6
-_STAGE_RATIO = 20
+# Relative errors: of the result, and of what only leads to it.
+_TOLERANCE, _ROUGH = 1e-8, 0.05
+# From far off, Newton's steps are tiny for a small α. So it is approached through larger ones.
+_FAR_ALPHA, _CLOSE_ALPHA, _STAGE_RATIO = 1e-5, 1e-7, 10.0
+# Below this α, float32 cannot tell which nodes ask to enter.
+_SINGLE_ALPHA = 1e-7
+# So many nodes are admitted at least, and so many may be left asking before the last stage.
+_BATCH, _WAITING = 150, 1000
 # Beyond this many nodes for each datum, their columns cost more than passes over the basis.
 _FEW = 4
+# Dropping idle nodes could go in circles, so it is done only this often.
+_CLEARINGS = 3
 
 
 class NonnegativeFit:
-    """Fits one scan, perhaps several times. `guess` marks the nodes that are likely active."""
+    """Fits one scan, perhaps several times. `guess` marks the nodes that are likely active.
 
-    def __init__(self, misfit: Misfit, guess: Bools) -> None:
-        self._misfit = misfit
+    It is `close` if it comes from a fit like the first that will be asked for.
+    """
+
+    def __init__(self, misfit: Misfit, guess: Bools, *, close: bool = False) -> None:
+        self._misfit, self._close = misfit, close
         self._limit = max(_FEW * misfit.basis.rank, 1000)
         self._tried: FewNodes | AllNodes
         if guess.sum() > self._limit:
@@ -40,14 +48,13 @@ class NonnegativeFit:
     def solve(self, alpha: float, prior: Floats | None = None) -> Floats:
         x = np.zeros(self._misfit.basis.size)
         prior = x.copy() if prior is None else prior
-        stages = _stages(alpha)
+        stages = _stages(alpha, _CLOSE_ALPHA if self._close else _FAR_ALPHA)
         z, values = self._tried.solve(
             self._active, stages[0], self._misfit.data, prior[self._tried.nodes]
         )
         for stage in stages:
-            tolerance = _TOLERANCE if stage == stages[-1] else _ROUGH
-            z, values = self._settle(stage, prior, z, values, tolerance)
-        self._active = values > 0
+            z, values = self._settle(stage, prior, z, values, last=stage == stages[-1])
+        self._active, self._close = values > 0, True
         x[self._tried.nodes] = np.maximum(values, 0)
         return x
 
@@ -60,29 +67,34 @@ class NonnegativeFit:
         return moves
 
     def _settle(
-        self, alpha: float, prior: Floats, z: Floats, values: Floats, tolerance: float
+        self, alpha: float, prior: Floats, z: Floats, values: Floats, *, last: bool
     ) -> tuple[Floats, Floats]:
         """Newton's steps, among more and more nodes. `values` is prior + Aᵀ z at those tried."""
-        batch, aim = _FIRST_BATCH, _ROUGH
-        while isinstance(self._tried, FewNodes):
+        tolerance, waiting = (_TOLERANCE, 0) if last else (_ROUGH, _WAITING)
+        aim, active, clearings = _ROUGH, np.count_nonzero(values > 0), 0
+        while isinstance(tried := self._tried, FewNodes):
             z, values, error = self._newton(alpha, prior, z, values, aim)
             asking = self._asking(alpha, prior, z)
-            if not len(asking) and error <= tolerance:
+            if error <= tolerance and len(asking) <= waiting:
                 return z, values
-            aim = _ROUGH if len(asking) > _FIRST_BATCH / 3 else tolerance
-            if len(self._tried.nodes) + len(asking[:batch]) > self._limit:
+            aim = _ROUGH if len(asking) > _BATCH / 3 else tolerance
+            # The more of the last batch were kept, the more are wanted.
+            before, active = active, np.count_nonzero(values > 0)
+            admitted = asking[: max(_BATCH, 2 * (active - before))]
+            if len(values) + len(admitted) > self._limit and clearings < _CLEARINGS:
+                kept = np.argsort(-values)[: 2 * active]
+                tried.keep(kept)
+                values, clearings = values[kept], clearings + 1
+            if len(values) + len(admitted) > self._limit:
                 self._tried = AllNodes(self._misfit)
+                values = prior + self._tried.adjoint(z)
             else:
-                self._tried.add(asking[:batch])
-                batch *= 2
-            known = values if isinstance(self._tried, FewNodes) else values[:0]
-            values = prior[self._tried.nodes] + self._tried.adjoint(z)
-            values[: len(known)] = known
+                values = np.append(values, prior[admitted] + tried.add(admitted) @ z)
         return self._newton(alpha, prior, z, values, tolerance)[:2]
 
     def _asking(self, alpha: float, prior: Floats, z: Floats) -> Ints:
         """The untried nodes that would be positive, the highest concentration first."""
-        values = prior + self._misfit.adjoint(z, rough=alpha >= _SMALL_ALPHA)
+        values = prior + self._misfit.adjoint(z, rough=alpha >= _SINGLE_ALPHA)
         values[self._tried.nodes] = 0
         asking = np.flatnonzero(values > 0)
         return asking[np.argsort(-values[asking] / self._misfit.basis.roots[asking])]
@@ -109,7 +121,8 @@ class NonnegativeFit:
 
 def likely_nodes(misfit: Misfit, alpha: float) -> Bools:
     """A guess at the active nodes, from the linear image."""
-    x = misfit.adjoint(misfit.data / (misfit.values**2 + max(alpha, _SMALL_ALPHA)), rough=True)
+    first = _stages(alpha, _FAR_ALPHA)[0]
+    x = misfit.adjoint(misfit.data / (misfit.values**2 + first), rough=True)
     if np.linalg.norm(x[x < 0]) < 0.1 * np.linalg.norm(x):
         return x > 0
     # What is no higher than the deepest undershoot is probably ringing.
@@ -117,10 +130,10 @@ def likely_nodes(misfit: Misfit, alpha: float) -> Bools:
     return image > max(min(-image.min(), 0.3 * image.max()), 0)
 
 
-def _stages(alpha: float) -> Floats:
-    """A small α is approached through larger ones."""
-    larger = max(math.ceil(math.log(_SMALL_ALPHA / alpha, _STAGE_RATIO)), 0)
-    return alpha * float(_STAGE_RATIO) ** np.arange(larger, -1, -1)
+def _stages(alpha: float, first: float) -> Floats:
+    """Falling values that start at `first` or above, and end at α."""
+    larger = max(math.ceil(math.log(first / alpha, _STAGE_RATIO)), 0)
+    return alpha * _STAGE_RATIO ** np.arange(larger, -1, -1)
 
 
 def _line_minimum(values: Floats, change: Floats, slope: float, curvature: float) -> float:

@@ -15,6 +15,7 @@ from reconstruction.online.method import Method
 from reconstruction.online.misfit import Basis, Misfit, Stopped
 from reconstruction.online.nonnegative import NonnegativeFit, likely_nodes
 from reconstruction.online.regions import RegionFit, anatomy_of
+from reconstruction.online.regularisation import choose_alpha
 from reconstruction.online.sparse import fit_sparse
 from reconstruction.online.spectrum import Spectrum
 from reconstruction.online.variation import fit_variation
@@ -86,7 +87,11 @@ class Refiner:
         return x, strength
 
     def _with_regions(self, regions: RegionFit, noise: float) -> tuple[Floats, float]:
-        strength = self._method.strength or regions.automatic_strength(noise, self._method.noise)
+        rule = Method(noise=self._method.noise)
+        weighted = self._model.compression.weights.kind != "uniform"
+        strength = self._method.strength or regions.automatic_strength(
+            lambda rest: choose_alpha(rest, rule, noise, weighted)
+        )
         x = regions.linear(strength)
         if self._method.nonnegative:
             x = regions.nonnegative(strength, self._start(regions.misfit, lambda: x > 0))
@@ -95,4 +100,6 @@ class Refiner:
 
     def _start(self, misfit: Misfit, guess: Callable[[], Bools]) -> NonnegativeFit:
         last = self._last_active
-        return NonnegativeFit(misfit, last if last is not None and last.any() else guess())
+        if last is None or not last.any():
+            return NonnegativeFit(misfit, guess())
+        return NonnegativeFit(misfit, last, close=True)

@@ -1,5 +1,6 @@
 """The prior "regions": departures from each region's level are dear, and the levels are cheap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,9 @@ from scipy.sparse import coo_array
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.model import Model
-from reconstruction.online.method import Method
 from reconstruction.online.misfit import Basis, Misfit
 from reconstruction.online.nonnegative import NonnegativeFit
-from reconstruction.online.regularisation import choose_alpha
+from reconstruction.online.spectrum import Spectrum
 
 # The share of α that the levels bear, which keeps a region that no light reaches at zero.
 ALPHA_SHARE = 0.01
@@ -63,12 +63,11 @@ class RegionFit:
     anatomy: Anatomy
     alpha: float
 
-    def automatic_strength(self, noise: float, known_noise: float | None) -> float:
-        """By the rule for α, applied to the data that the levels leave."""
+    def automatic_strength(self, choose_alpha: Callable[[Spectrum], float]) -> float:
+        """By a rule for α, applied to the data that the levels leave."""
         misfit = self.misfit
         rest = self._levels(1.0)[1] * misfit.data_norm
-        alpha = choose_alpha(replace(misfit.spectrum, data=rest), Method(noise=known_noise), noise)
-        return misfit.scaled(alpha) / self.alpha
+        return misfit.scaled(choose_alpha(replace(misfit.spectrum, data=rest))) / self.alpha
 
     def linear(self, strength: float) -> Floats:
         levels, rest = self._levels(strength)

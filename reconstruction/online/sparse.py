@@ -8,7 +8,7 @@ from reconstruction.online.graph import Graph
 from reconstruction.online.misfit import Misfit
 from reconstruction.online.nonnegative import NonnegativeFit
 
-_STRENGTHS = 0.032 / 2.0 ** np.arange(7)
+_STRENGTHS = 0.032 / 2.0 ** np.arange(9)
 
 
 def fit_sparse(
@@ -28,6 +28,9 @@ def fit_sparse(
     strength = float(_STRENGTHS[0])
     best, least = image(strength)
     for weaker in _STRENGTHS[1:]:
+        if np.count_nonzero(best) > len(misfit.data):
+            # With more nodes than data the image is not sparse, and each fit is dear.
+            break
         x, residual = image(weaker)
         if residual >= least:
             break

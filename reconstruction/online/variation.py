@@ -17,7 +17,7 @@ from reconstruction.online.misfit import Misfit
 
 # The share of α that stays, to make the minimiser unique.
 ALPHA_SHARE = 0.01
-_BALANCE = 1.0
+_BALANCE = 0.5
 _ROUNDS = 200
 _FIRST_LEVELS = 8
 # Values closer than this share of the peak are one.
