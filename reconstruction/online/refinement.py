@@ -88,9 +88,8 @@ class Refiner:
 
     def _with_regions(self, regions: RegionFit, noise: float) -> tuple[Floats, float]:
         rule = Method(noise=self._method.noise)
-        weighted = self._model.compression.weights.kind != "uniform"
         strength = self._method.strength or regions.automatic_strength(
-            lambda rest: choose_alpha(rest, rule, noise, weighted)
+            lambda rest: choose_alpha(rest, rule, noise)
         )
         x = regions.linear(strength)
         if self._method.nonnegative:
