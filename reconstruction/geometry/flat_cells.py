@@ -8,13 +8,12 @@ Cutting every cell that holds either set at that point makes the two sides match
 """
 
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks, squared_rows
-from reconstruction.geometry.mesh import Mesh, signed_volumes
+from reconstruction.geometry.mesh import Mesh, cell_edges, determinants
 from reconstruction.geometry.sampling import point_sampler
 from reconstruction.geometry.topology import collapsed
 
@@ -46,11 +45,9 @@ def flat_cells(points: Floats, cells: Ints, limit: float) -> Bools:
     dimension = points.shape[1]
     flat = np.zeros(len(cells), bool)
     for rows in blocks(len(cells), 1 << 14):
-        corners = points[cells[rows]]
-        edges = corners[:, 1:] - corners[:, :1]
+        edges = cell_edges(points, cells[rows])
         sizes = np.sqrt(squared_rows(edges.reshape(len(edges), -1)))
-        boxes = factorial(dimension) * np.abs(signed_volumes(points, cells[rows]))
-        small = np.flatnonzero(boxes <= limit * sizes**dimension)
+        small = np.flatnonzero(np.abs(determinants(edges)) <= limit * sizes**dimension)
         # A needle has little volume for its length, and is not flat for all that.
         extents = np.linalg.svd(edges[small], compute_uv=False)
         flat[rows.start + small] = extents[:, -1] <= limit * extents[:, 0]

@@ -77,17 +77,26 @@ class Mesh:
 
 def signed_volumes(points: Floats, cells: Ints) -> Floats:
     """The area or volume of each cell, negative if its corners run the other way round."""
-    dimension = points.shape[1]
-    determinants = np.empty(len(cells))
+    volumes = np.empty(len(cells))
     for rows in blocks(len(cells), 1 << 14):
-        corners = points[cells[rows]]
-        a, b, *third = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
-        determinant = a[0] * b[1] - a[1] * b[0]
-        for c in third:
-            determinant *= c[2]
-            determinant += (a[1] * b[2] - a[2] * b[1]) * c[0] + (a[2] * b[0] - a[0] * b[2]) * c[1]
-        determinants[rows] = determinant
-    return determinants / factorial(dimension)
+        volumes[rows] = determinants(cell_edges(points, cells[rows]))
+    return volumes / factorial(points.shape[1])
+
+
+def cell_edges(points: Floats, cells: Ints) -> Floats:
+    """The edges from each cell's first corner, (cells, dimension, dimension)."""
+    corners = points.take(cells, axis=0)
+    return np.asarray(corners[:, 1:] - corners[:, :1])
+
+
+def determinants(matrices: Floats) -> Floats:
+    """Of many 2 × 2 or 3 × 3 matrices, for which LAPACK is several times slower."""
+    a, b, *third = matrices.transpose(1, 2, 0)
+    determinant = a[0] * b[1] - a[1] * b[0]
+    for c in third:
+        determinant *= c[2]
+        determinant += (a[1] * b[2] - a[2] * b[1]) * c[0] + (a[2] * b[0] - a[0] * b[2]) * c[1]
+    return np.asarray(determinant)
 
 
 def refine_corner_values(values: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from reconstruction.core.arrays import Bools, Ints
+from reconstruction.core.arrays import Bools, Ints, blocks
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,21 @@ def match_facets(cells: Ints) -> Facets:
 def facet_keys(cells: Ints) -> Ints:
     """A number for the facet opposite each corner, (cells, corners), equal for shared facets."""
     count = int(cells.max(initial=0)) + 1
-    columns = [np.array(column, np.int64) for column in cells.T]
     heads, tails = np.empty(cells.shape, np.int64), np.zeros(cells.shape, np.int64)
-    for corner in range(len(columns)):
-        first, second, *others = columns[:corner] + columns[corner + 1 :]
-        low, high = np.minimum(first, second), np.maximum(first, second)
-        for third in others:
-            tails[:, corner] = np.clip(third, low, high)
-            low, high = np.minimum(low, third), np.maximum(high, third)
-        heads[:, corner] = low * count + high
+    for rows in blocks(len(cells), 1 << 14):
+        columns = list(np.ascontiguousarray(cells[rows].T, np.int64))
+        for corner in range(len(columns)):
+            first, second, *others = columns[:corner] + columns[corner + 1 :]
+            low, high = np.minimum(first, second), np.maximum(first, second)
+            for third in others:
+                tails[rows, corner] = np.clip(third, low, high)
+                low, high = np.minimum(low, third), np.maximum(high, third)
+            heads[rows, corner] = low * count + high
     if count**3 >= 2**63:
         heads = np.unique(heads, return_inverse=True)[1].reshape(cells.shape)
-    return heads * count + tails
+    heads *= count
+    heads += tails
+    return heads
 
 
 def facet_nodes(cells: Ints, facets: Ints) -> Ints:

@@ -50,7 +50,9 @@ class MeshFile:
     @property
     def region_array(self) -> str | None:
         """The name of the array that holds the labels, unless the user names another."""
-        names = {key.lower(): key for key in [*self.node_data, *self.cell_data]}
+        # On nodes, TetGen's references mark the boundary.
+        by_node = [key for key in self.node_data if key != "tetgen:ref"]
+        names = {key.lower(): key for key in [*by_node, *self.cell_data]}
         return next((names[key] for key in _REGION_ARRAYS if key in names), None)
 
     def cell_regions(self, name: str | None) -> Ints | None:

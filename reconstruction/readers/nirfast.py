@@ -42,7 +42,10 @@ class NirfastSet:
 
     def file(self, ending: str) -> Path:
         if ending not in self.files:
-            raise FluostreamError(f"The NIRFAST set lacks {self.stem}{ending}. Put it there.")
+            tetgen = " (or .ele, if it is TetGen's)" if ending == ".elem" else ""
+            raise FluostreamError(
+                f"The NIRFAST set lacks {self.stem}{ending}{tetgen}. Put it there."
+            )
         return self.files[ending]
 
     def mesh(self) -> MeshFile:

@@ -93,18 +93,14 @@ def _by_region(given: dict[str, float], place: str, array: str | None, source: M
         raise FluostreamError(f"{place} is by region, but some region labels are not numbers.")
     present = np.unique(at_corners)
     labels = [round(label) for label in present.tolist()]
-    names = source.region_names if array in (None, source.region_array) else {}
+    names = _names(source, array)
     known = f"The mesh has the regions {list_regions(labels, names)}"
 
     values: dict[int, float] = {}
     for key, value in given.items():
         if key == "default":
             continue
-        numbered = [label for label in labels if key == str(label)]
-        named = [
-            label for label in labels if label in names and _plain(key) == _plain(names[label])
-        ]
-        meant = numbered or named
+        meant = _meant(key, labels, names)
         if not meant:
             raise FluostreamError(f"{place} names region {printable(key)}. {known}.")
         if twice := values.keys() & set(meant):
@@ -116,6 +112,22 @@ def _by_region(given: dict[str, float], place: str, array: str | None, source: M
         )
     table = np.array([values[label] if label in values else given["default"] for label in labels])
     return np.asarray(table[np.searchsorted(present, at_corners)])
+
+
+def region_labels(key: str, source: MeshFile, array: str | None) -> list[int]:
+    """The labels that a key of a table by region stands for. `array` is [mesh] regions."""
+    labels = np.unique(source.regions(array, by_number=False)).round().astype(int).tolist()
+    return _meant(key, labels, _names(source, array))
+
+
+def _names(source: MeshFile, array: str | None) -> dict[int, str]:
+    return source.region_names if array in (None, source.region_array) else {}
+
+
+def _meant(key: str, labels: list[int], names: dict[int, str]) -> list[int]:
+    numbered = [label for label in labels if key == str(label)]
+    named = [label for label in labels if label in names and _plain(key) == _plain(names[label])]
+    return numbered or named
 
 
 def _plain(name: str) -> str:

@@ -64,7 +64,8 @@ class _Part:
     placement: Floats = field(default_factory=lambda: np.empty(0))
 
     def extend_set(self, name: str, tags: Ints) -> None:
-        self.sets[name.upper()] = np.union1d(self.sets.get(name.upper(), tags), tags)
+        members = np.sort(np.concatenate([self.sets.get(name.upper(), tags[:0]), tags]))
+        self.sets[name.upper()] = members[np.diff(members, prepend=-1) != 0]
 
 
 def read_abaqus(path: Path) -> RawMesh:
@@ -157,7 +158,7 @@ def _add_nodes(part: _Part, card: _Card) -> None:
 
 
 def _add_elements(part: _Part, card: _Card) -> None:
-    kind = card.options.get("TYPE", "").upper()
+    kind = card.options.get("TYPE", "").upper()[:40]
     if _NEITHER.match(kind):
         part.extend_set(card.options.get("ELSET", ""), np.empty(0, int))
         return

@@ -42,13 +42,12 @@ def check_folds(mesh: Mesh, facets: Facets, path: Path, place: Callable[[int], s
     corners = mesh.dimension + 1
     volumes = signed_volumes(mesh.points, mesh.cells)
     # Which side of a facet its cell lies on, with the facet's nodes taken in ascending order.
-    sides = np.empty(mesh.cells.shape, bool)
-    for corner in range(corners):
-        side = (volumes > 0) ^ (corner % 2 == 1)
-        for a, b in combinations(np.delete(np.arange(corners), corner), 2):
-            side ^= mesh.cells[:, a] > mesh.cells[:, b]
-        sides[:, corner] = side
-    first, second = sides.ravel()[facets.shared.T]
+    sides = (volumes > 0) ^ (np.arange(corners)[:, None] % 2 == 1)
+    for a, b in combinations(range(corners), 2):
+        descending = mesh.cells[:, a] > mesh.cells[:, b]
+        for opposite in set(range(corners)) - {a, b}:
+            sides[opposite] ^= descending
+    first, second = sides.T.ravel()[facets.shared.T]
     pairs = facets.shared[first == second] // corners
     sizes = np.abs(volumes)
     folded = np.unique(pairs[np.arange(len(pairs)), sizes[pairs].argmin(axis=1)])
