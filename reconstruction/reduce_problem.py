@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from reconstruction.core.arrays import Floats, squared_rows
+from reconstruction.core.arrays import Bools, Floats, squared_rows
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import serial_blas
 from reconstruction.forward import fields
 from reconstruction.forward.multifrontal import Factor
+from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline import measured, reduction
@@ -26,6 +28,7 @@ _MOST_SOLVES = 1024
 # Up to these sizes, solving for every optode of the other side is cheaper than a range finder.
 _MOST_WHOLE = 3000
 _MOST_WHOLE_BYTES = 3e9
+_SOLVE_COST = 3  # the time that an entry of the factor takes, over one of stored fields
 _MOST_ROUNDING = 0.05  # of δ²
 
 
@@ -107,10 +110,33 @@ class _Task:
         return bool(in_range and rounding <= _MOST_ROUNDING)
 
     def by_measuring(self, factors: list[Factor]) -> Reduction | None:
+        sketches, whole = self._in_single_precision(factors)
+        modes = find_modes(
+            sketches,
+            self._mass,
+            self._sensitivity,
+            self._goal,
+            measured.MODES_SHARE,
+            self._progress,
+        )
+        found = measured.reduce_and_measure(
+            modes, whole, self._goal, self._rng, self._memory, self._progress
+        )
+        if found is None:
+            return None
+        source_modes = _among_all(modes.sources, self._problem.sources)
+        detector_modes = _among_all(modes.detectors, self._problem.detectors)
+        return Reduction(source_modes, detector_modes, *found, modes.penalty)
+
+    def _in_single_precision(
+        self, factors: list[Factor]
+    ) -> tuple[tuple[Sketch, Sketch], measured.WholeOperator]:
+        """The sketches, and T in the form in which it is quickest to apply."""
         nodes = len(self._support)
+        rounded = [factors.pop(0).in_single_precision(in_place=True) for _ in self._optodes]
         sides = [
-            fields.LitFields(factor, optodes, self._support)
-            for factor, optodes in zip(_rounded(factors), self._optodes, strict=True)
+            fields.OptodeFields(factor, _loaded_only(optodes), self._support)
+            for factor, optodes in zip(rounded, self._optodes, strict=True)
         ]
         fewer, more = sorted(range(2), key=lambda side: sides[side].count)
         most = max(min(_MOST_WHOLE, _MOST_WHOLE_BYTES / (4 * nodes)), sides[fewer].count)
@@ -118,20 +144,9 @@ class _Task:
             Sketch(side, nodes, self._rng, self._memory, whole=side.count <= most) for side in sides
         )
         other: Fields = sides[more]
-        if sides[more].count <= min(most, sides[more].break_even):
+        if other.count <= min(most, _SOLVE_COST * rounded[more].entries / nodes):
             other = measured.StoredFields((u, v)[more].panels[0])
-        whole = measured.WholeOperator((u, v)[fewer].panels[0], fewer == 0, other)
-        modes = find_modes(
-            (u, v), self._mass, self._sensitivity, self._goal, measured.MODES_SHARE, self._progress
-        )
-        found = measured.reduce_and_measure(
-            modes, whole, self._goal, self._rng, self._memory, self._progress
-        )
-        if found is None:
-            return None
-        source_modes = sides[0].among_all(modes.sources)
-        detector_modes = sides[1].among_all(modes.detectors)
-        return Reduction(source_modes, detector_modes, *found, modes.penalty)
+        return (u, v), measured.WholeOperator((u, v)[fewer].panels[0], fewer == 0, other)
 
     def by_bounding(self, factors: list[Factor]) -> Reduction:
         bases = [fields.OrthonormalBasis(side.gram) for side in self._optodes]
@@ -155,10 +170,19 @@ class _Task:
         return Reduction(source_modes, detector_modes, *found, modes.penalty)
 
 
-def _rounded(factors: list[Factor]) -> list[Factor]:
-    """Take the two factors out of the list, and round them to float32."""
-    shared = factors[0] is factors[1]
-    first = factors.pop(0).in_single_precision()
-    second = first if shared else factors[0].in_single_precision()
-    factors.clear()
-    return [first, second]
+def _loaded(optodes: Optodes) -> Bools:
+    """Which optodes have a load. Pixels beside the body, for one, have none."""
+    return np.asarray(abs(optodes.loads).sum(axis=0) > 0)
+
+
+def _loaded_only(optodes: Optodes) -> Optodes:
+    kept = _loaded(optodes)
+    loads = csr_array(optodes.loads[:, kept])
+    return Optodes(optodes.positions[kept], loads, None, optodes.live[kept])
+
+
+def _among_all(modes: Floats, optodes: Optodes) -> Floats:
+    """The same modes, with a row of zeros for each optode that has no load."""
+    padded = np.zeros((len(optodes), modes.shape[1]))
+    padded[_loaded(optodes)] = modes
+    return padded

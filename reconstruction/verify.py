@@ -24,7 +24,7 @@ from reconstruction.model.model import Model
 from reconstruction.store.hdf5 import read_file
 from reconstruction.store.model_file import load_model
 from reconstruction.store.problem_file import read_problem
-from reconstruction.weighting import _against_brightness, _factored
+from reconstruction.weighting import factored_weights, pair_table
 
 _PROBES = 32
 _EXACT_WORK = 1e10  # nodes × sources × detectors up to which the light of every optode is kept
@@ -255,13 +255,9 @@ def _weights_mismatch(
         measured &= rules.links[sources]
     kind, stored = rules.weights.kind, rules.weights.of(sources)
     if rules.weights.pairs is None:
-        return _mismatch(stored, _factored(kind, problem, light, measured).of(sources))
-    if kind == "born":
-        table = np.divide(measured, light, out=np.zeros(light.shape), where=light > 0)
-    else:
-        glow = operator.unweighted(operator.mass).T
-        table = _against_brightness(glow * measured, camera=problem.binning is not None)
-    return _mismatch(stored, table)
+        return _mismatch(stored, factored_weights(kind, problem, light, measured).of(sources))
+    glow = operator.unweighted(operator.mass).T
+    return _mismatch(stored, pair_table(kind, problem, light, measured, glow))
 
 
 def _mismatch(stored: Floats, fresh: Floats) -> float:

@@ -24,7 +24,6 @@ class Batch:
     fronts: Ints
     nodes: Ints  # (fronts, own + border): each front's own nodes, then its border
     own: int
-    offset: int  # where the batch's dense matrices begin in its level's buffer
 
 
 class Level:
@@ -36,9 +35,9 @@ class Level:
         own, border = np.diff(starts), np.diff(self._first)
         self._own = _padded(np.maximum(own, 1))
         self.widths = self._own + _padded(border)
-        self.offsets = np.empty(len(own), np.int64)
+        self.batch_of = np.empty(len(own), np.int64)
+        self.slot_of = np.empty(len(own), np.int64)  # each front's place in its batch
         self.batches: list[Batch] = []
-        self.size = 0
         border_nodes = np.append(border_keys % count, count)
         shapes = self._own * (count + 1) + self.widths
         for shape in np.unique(shapes):
@@ -50,9 +49,9 @@ class Level:
                 inner = np.where(i < own[fronts, None], starts[fronts, None] + i, count)
                 outer = np.where(j < border[fronts, None], self._first[fronts, None] + j, -1)
                 nodes = np.hstack([inner, border_nodes[outer]]).astype(np.int32)
-                self.batches.append(Batch(fronts, nodes, size, self.size))
-                self.offsets[fronts] = self.size + width**2 * np.arange(len(fronts))
-                self.size += width**2 * len(fronts)
+                self.batch_of[fronts] = len(self.batches)
+                self.slot_of[fronts] = np.arange(len(fronts))
+                self.batches.append(Batch(fronts, nodes, size))
 
     def positions(self, fronts: Ints, nodes: Ints) -> Ints:
         """Where each node stands in its front's dense matrix; 0 for padding."""
@@ -95,7 +94,7 @@ class Dissection:
     @property
     def scratch_bytes(self) -> int:
         """The memory needed besides, while factorising."""
-        return 16 * max(level.size for level in self.levels)
+        return 10 * max(int(np.square(level.widths).sum()) for level in self.levels)
 
 
 def _cut(points: Floats, a: Ints, b: Ints) -> list[tuple[Ints, Ints, Ints]]:

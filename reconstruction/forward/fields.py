@@ -1,6 +1,6 @@
 """Light fields of the optodes, as operators that solve only for what is asked of them."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -24,12 +24,14 @@ def factorise(problem: Problem, memory: Memory, progress: Progress = silent) -> 
     distinct = [excitation] if excitation is emission else [excitation, emission]
     progress("Factorising", None)
     dissection = Dissection(problem.mesh.points, abs(excitation) + abs(emission))
+    together = len(distinct) if dissection.scratch_bytes < 5e8 else 1
     memory.require(
-        len(distinct) * (dissection.factor_bytes + dissection.scratch_bytes),
+        len(distinct) * dissection.factor_bytes + together * dissection.scratch_bytes,
         "factorising the finite element systems",
         "Use a coarser mesh.",
     )
-    factors = list(in_parallel(lambda matrix: Factor(matrix, dissection), distinct))
+    factor = partial(Factor, dissection=dissection)
+    factors = list(in_parallel(factor, distinct) if together > 1 else map(factor, distinct))
     return [factors[0], factors[-1]]
 
 
@@ -73,27 +75,6 @@ class OptodeFields:
             widest = max(widest, 64)
         rounds = -(-columns // (widest * WORKERS))
         return blocks(columns, max(-(-columns // (max(rounds, 1) * WORKERS)), 8))
-
-
-class LitFields(OptodeFields):
-    """The fields of the optodes that have a load; pixels beside the body, for one, have none."""
-
-    def __init__(self, factor: Factor, optodes: Optodes, nodes: Ints) -> None:
-        super().__init__(factor, optodes, nodes)
-        self._lit = abs(self._loads).sum(axis=0) > 0
-        self._loads = csr_array(self._loads[:, self._lit])
-        self.count = int(self._lit.sum())
-
-    @property
-    def break_even(self) -> float:
-        """The number of optodes whose stored fields mix as quickly as a solve does."""
-        return 3 * self._factor.entries / len(self._nodes)
-
-    def among_all(self, mixtures: Floats) -> Floats:
-        """The same mixtures, with a row of zeros for each optode that was left out."""
-        padded = np.zeros((len(self._lit), mixtures.shape[1]))
-        padded[self._lit] = mixtures
-        return padded
 
 
 class OrthonormalBasis:

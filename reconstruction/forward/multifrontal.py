@@ -13,10 +13,30 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Floats, Ints, blocks
-from reconstruction.core.threads import in_parallel
+from reconstruction.core.threads import for_each, in_parallel
 from reconstruction.forward.dissection import Batch, Dissection, Level
 
 _ROWS = 4096
+_ENTRIES = 1 << 17
+_WIDEST_SIDE_BY_SIDE = 5000
+
+
+@dataclass(frozen=True)
+class _Update:
+    """`values` (children, n, n) for the fronts `slots` of batch number `batch`, at `positions`."""
+
+    batch: int
+    slots: Ints
+    positions: Ints
+    values: Floats
+
+    def add_to(self, fronts: Floats) -> None:
+        width = fronts.shape[1]
+        starts = (self.slots[:, None] * width + self.positions) * width
+        # In stretches, because the indices are as large as the values.
+        for rows in blocks(self.positions.shape[1], _ENTRIES // max(self.positions.size, 1)):
+            places = starts[:, rows, None] + self.positions[:, None]
+            np.add.at(fronts.reshape(-1), places.ravel(), self.values[:, rows].ravel())
 
 
 @dataclass(frozen=True)
@@ -53,22 +73,19 @@ class Factor:
         self._place = dissection.place
         self._count = matrix.shape[0]
         self._steps: list[tuple[Batch, Floats]] = []
+        rows = matrix[dissection.order]
         levels = dissection.levels
-        dense = np.zeros(levels[0].size)
+        inboxes: list[list[_Update]] = [[] for _ in levels[0].batches]
         for level, above in zip(levels, [*levels[1:], None], strict=True):
-            self._add_entries(
-                dense, level, matrix[dissection.order[level.starts[0] : level.starts[-1]]]
-            )
-            dense_above = np.zeros(above.size if above else 0)
-            eliminated = in_parallel(partial(self._eliminate, dense), level.batches)
-            for batch, (step, update) in zip(level.batches, eliminated, strict=True):
+            work = zip(level.batches, inboxes, strict=True)
+            # Huge fronts go one at a time, to save memory, and share out their products instead.
+            each = map if level.widths.max() > _WIDEST_SIDE_BY_SIDE else in_parallel
+            eliminated = each(partial(self._eliminate, rows, level, above), work)
+            inboxes = [[] for _ in above.batches] if above else []
+            for batch, (step, updates) in zip(level.batches, eliminated, strict=True):
                 self._steps.append((batch, step))
-                if above:
-                    parents = level.parents[batch.fronts, None]
-                    at = above.positions(parents, batch.nodes[:, batch.own :])
-                    rows = above.offsets[parents] + at * above.widths[parents]
-                    np.add.at(dense_above, (rows[:, :, None] + at[:, None]).ravel(), update.ravel())
-            dense = dense_above
+                while updates:
+                    inboxes[updates[-1].batch].append(updates.pop())
         self._everything = [
             _Visit(index, slice(None), batch.nodes, batch.own)
             for index, (batch, _) in enumerate(self._steps)
@@ -88,37 +105,62 @@ class Factor:
     def entries(self) -> int:
         return sum(step.size for _, step in self._steps)
 
-    def in_single_precision(self) -> "Factor":
-        """A rounded copy, which solves twice as fast.
+    def in_single_precision(self, *, in_place: bool = False) -> "Factor":
+        """This factor rounded, which solves twice as fast.
 
         Only the finished factor is rounded, so the matrix's condition does not enter the error.
         """
-        single = copy(self)
-        single._steps = [(batch, step.astype(np.float32)) for batch, step in self._steps]
+        single = self if in_place else copy(self)
+        single._steps = list(self._steps)
+        for index in reversed(range(len(single._steps))):
+            batch, step = single._steps[index]
+            single._steps[index] = batch, step.astype(np.float32, copy=False)
         return single
 
-    def _add_entries(self, dense: Floats, level: Level, rows: csr_array) -> None:
-        entries = rows.tocoo()
-        row, column = entries.row + level.starts[0], self._place[entries.col]
-        ahead = column >= level.starts[0]
-        row, column = row[ahead], column[ahead]
-        front = np.searchsorted(level.starts, row, side="right") - 1
-        start = level.offsets[front] + (row - level.starts[front]) * level.widths[front]
-        dense[start + level.positions(front, column)] += entries.data[ahead]
-
-    def _eliminate(self, dense: Floats, batch: Batch) -> tuple[Floats, Floats]:
-        """What the batch keeps, and what it hands to the parents."""
-        (count, width), own = batch.nodes.shape, batch.own
-        fronts = dense[batch.offset : batch.offset + count * width**2].reshape(count, width, width)
-        front, padding = np.nonzero(batch.nodes[:, :own] == self._count)
-        fronts[front, padding, padding] = 1
-        step = np.empty((count, own, width))
+    def _eliminate(
+        self, rows: csr_array, level: Level, above: Level | None, work: tuple[Batch, list[_Update]]
+    ) -> tuple[Floats, list[_Update]]:
+        """What a batch keeps, and what it hands to its parents. Its inbox is emptied."""
+        batch, inbox = work
+        fronts = self._own_entries(rows, level, batch)
+        while inbox:
+            inbox.pop().add_to(fronts)
+        own = batch.own
+        step = np.empty(fronts[:, :own].shape)
         step[:, :, :own] = np.linalg.inv(fronts[:, :own, :own])
         coupling = fronts[:, :own, own:]
-        np.matmul(-step[:, :, :own], coupling, out=step[:, :, own:])
-        update: Floats = coupling.mT @ step[:, :, own:]
-        update += fronts[:, own:, own:]
-        return step, update
+
+        def couple(part: slice) -> None:
+            np.matmul(-step[:, part, :own], coupling, out=step[:, part, own:])
+
+        for_each(couple, blocks(own, 256))
+        if above is None:
+            return step, []
+        rest = _symmetric_product(coupling.mT, step[:, :, own:])
+        rest += fronts[:, own:, own:]
+        parents = level.parents[batch.fronts]
+        positions = above.positions(parents[:, None], batch.nodes[:, own:])
+        updates = []
+        for index in np.unique(homes := above.batch_of[parents]):
+            chosen = slice(None) if (homes == index).all() else homes == index
+            slots = above.slot_of[parents[chosen]]
+            updates.append(_Update(index, slots, positions[chosen], rest[chosen]))
+        return step, updates
+
+    def _own_entries(self, rows: csr_array, level: Level, batch: Batch) -> Floats:
+        """The batch's dense matrices, holding the rows of its own nodes."""
+        count, width = batch.nodes.shape
+        fronts = np.zeros((count, width, width))
+        padding = batch.nodes[:, : batch.own] == self._count
+        slot, row = np.nonzero(padding)
+        fronts[slot, row, row] = 1
+        slot, row = np.nonzero(~padding)
+        entries = rows[batch.nodes[slot, row]].tocoo()
+        nodes = self._place[entries.col]
+        ahead = nodes >= level.starts[0]
+        slot, row = slot[entries.row[ahead]], row[entries.row[ahead]]
+        fronts[slot, row, level.positions(batch.fronts[slot], nodes[ahead])] = entries.data[ahead]
+        return fronts
 
     def reach(self, nodes: Ints) -> Reach:
         """The fronts that carry loads from `nodes`, which also suffice to solve for them."""
@@ -175,3 +217,17 @@ class Factor:
         shares = (coupling.mT @ loads).reshape(-1, x.shape[1])
         targets, summing = visit.border
         x[targets] += shares if summing is None else summing @ shares
+
+
+def _symmetric_product(left: Floats, right: Floats) -> Floats:
+    """left @ right for stacks whose products are symmetric. Large ones take half the work."""
+    size = left.shape[1]
+    result = np.empty((len(left), size, size))
+
+    def fill(rows: slice) -> None:
+        block = result[:, rows, : rows.stop]
+        np.matmul(left[:, rows], right[:, :, : rows.stop], out=block)
+        result[:, : rows.start, rows] = block[:, :, : rows.start].mT
+
+    for_each(fill, blocks(size, 256)[::-1])
+    return result

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from scipy.sparse.linalg import spsolve
 from scipy.special import iv, ivp
 
 from benchmarks.problems import disc
 from reconstruction import FluostreamError
 from reconstruction.core.memory import Memory
+from reconstruction.forward import multifrontal
 from reconstruction.forward.fields import factorise
 from reconstruction.forward.optics import haskell, keijzer
 from reconstruction.setup.problem import make_problem
@@ -60,16 +60,22 @@ def test_simulated_readings_match_plain_scikit_fem(name, request):
     assert name == "disc" or distance(scan.excitation, case.dense.excitation) < 1e-11
 
 
-@pytest.mark.parametrize("text", [FIBRES, BOX])
-def test_the_sparse_solver_matches_superlu(text):
+FINE_BOX = BOX.replace("spacing = 2.0", "spacing = 0.8")  # its fronts span several blocks
+
+
+@pytest.mark.parametrize(("text", "widest"), [(FIBRES, 5000), (BOX, 5000), (FINE_BOX, 400)])
+def test_the_sparse_solver_solves_the_system(text, widest, monkeypatch):
+    monkeypatch.setattr(multifrontal, "_WIDEST_SIDE_BY_SIDE", widest)
     problem = make_problem(config(text))
     factor, matrix = factorise(problem, Memory())[0], problem.matrices()[0]
     rng, count = np.random.default_rng(0), matrix.shape[0]
     at, wanted = rng.choice(count, 7, replace=False), rng.choice(count, 11, replace=False)
-    loads = np.zeros((count, 3))
+    loads, everywhere = np.zeros((count, 3)), np.arange(count)
     loads[at] = rng.standard_normal((7, 3))
     found = factor.solve(loads[at], at, wanted, factor.reach(at), factor.reach(wanted))
-    assert distance(found, spsolve(matrix.tocsc(), loads)[wanted]) < 1e-11
+    assert distance(matrix @ (whole := factor.solve(loads, everywhere, everywhere)), loads) < 1e-11
+    assert distance(found, whole[wanted]) < 1e-12
+    assert 1e-9 < distance(factor.in_single_precision().solve(loads[at], at, wanted), found) < 1e-5
 
 
 def test_internal_reflection_has_the_published_values():

@@ -97,8 +97,8 @@ def test_the_allowance_covers_the_rounding_of_the_operator():
     model, dense = build_model(settings), Dense(settings)
     problem = dense.problem
     factor = fields.factorise(problem, Memory())[0].in_single_precision()
-    sources = fields.LitFields(factor, problem.sources, model.support)
-    detectors = fields.LitFields(factor, problem.detectors, model.support)
+    sources = fields.OptodeFields(factor, problem.sources, model.support)
+    detectors = fields.OptodeFields(factor, problem.detectors, model.support)
     whole = measured.WholeOperator(sources.apply(np.eye(sources.count)), True, detectors)
     exact = dense.operator(model.norm_weights)
     roots = dense.mass / np.sqrt(model.norm_weights)
