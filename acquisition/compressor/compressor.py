@@ -84,7 +84,8 @@ class Compressor:
     def _preview(self, scan: OpenScan, now: float) -> None:
         left = scan.seconds_left(now)
         pause = _PREVIEW_SECONDS
-        if left is not None and scan.last_frame > self._previewed:
+        gaps = scan.tally.missing is not None
+        if gaps and left is not None and scan.last_frame > self._previewed:
             # The fewer gaps the last frames add to those it knows, the sooner the image is there.
             pause = min(max(left, _LAST_PREVIEW_SECONDS), pause)
         # After a burst the scan seems about to end, so a pause is offered once more.

@@ -22,6 +22,7 @@ Socket = zmq.Socket[bytes]
 
 # ZeroMQ's limit on a message counts the bytes that encryption adds.
 _CURVE_BYTES = 33
+_IN_PLACE_BYTES = 1 << 20
 _DEFAULTS = {
     "linger": 100,
     "handshake_ivl": 10_000,
@@ -210,7 +211,8 @@ def offer(opened: Socket, *parts: bytes) -> bool:
     try:
         for part in parts[:-1]:
             opened.send(part, _NOW | _MORE)
-        opened.send(parts[-1], _NOW)
+        # Bytes cannot change, so ZeroMQ may read them in place. That pays only for a large frame.
+        opened.send(parts[-1], _NOW, copy=len(parts[-1]) < _IN_PLACE_BYTES)
     except zmq.Again:
         return False
     return True

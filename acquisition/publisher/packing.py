@@ -77,9 +77,9 @@ def as_channels(
     readings: ArrayLike, excitation: ArrayLike | None, detectors: int
 ) -> tuple[list[NDArray[Any]], Shape | None]:
     """The one or two arrays of a frame, and their (rows, columns) if they are pictures."""
-    channels = [np.asanyarray(readings)]
+    channels = [_as_array(readings)]
     if excitation is not None:
-        channels.append(np.asanyarray(excitation))
+        channels.append(_as_array(excitation))
     picture: Shape | None = None
     for values in channels:
         sides = values.shape if values.ndim == 1 else values.squeeze().shape
@@ -98,15 +98,22 @@ def as_channels(
     return channels, picture
 
 
+def _as_array(values: ArrayLike) -> NDArray[Any]:
+    """A plain array, unless something in it is masked."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return values
+    return np.asarray(values)
+
+
 def pack(channels: Sequence[NDArray[Any]]) -> tuple[int, list[NDArray[Any]]]:
     """The smallest encoding in which the channels mean what they do in a file, and them in it."""
-    codes = {_ENCODING_OF.get(values.dtype, _FLOAT64) for values in channels}
-    if len(codes) == 1 and not any(map(np.ma.is_masked, channels)):
-        code = codes.pop()
+    code = _ENCODING_OF.get(channels[0].dtype, _FLOAT64)
+    other = _ENCODING_OF.get(channels[-1].dtype, _FLOAT64)
+    if code == other and type(channels[0]) is type(channels[-1]) is np.ndarray:
         dtype = wire.ENCODINGS[code]
         return code, [np.ascontiguousarray(values, dtype).ravel() for values in channels]
     # Only a float can say that a reading is masked, or that a count was at full scale.
-    code = _FLOAT64 if _FLOAT64 in codes else _FLOAT32
+    code = _FLOAT64 if _FLOAT64 in (code, other) else _FLOAT32
     packed = []
     for values in channels:
         floats = np.empty(values.shape, wire.ENCODINGS[code])

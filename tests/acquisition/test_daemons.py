@@ -14,25 +14,13 @@ from acquisition.protocol.network import Port
 from benchmarks.pipeline import Pipeline, free_port, wait_for
 from reconstruction import FluostreamError, load_result
 from tests.acquisition.bench import frames, new_id
+from tests.acquisition.scanning import assert_exact, stream
 from tests.dense import distance
 
 
 @pytest.fixture
-def pipeline(fibres, tmp_path):
-    with Pipeline(fibres.model_path, tmp_path, forked=True) as running:
-        yield running
-
-
-def stream(pipeline, readings, sources=None, label="", **options):
-    with Publisher(*readings.shape[::-1], port=pipeline.port, **options) as publisher:
-        publisher.start_scan(label)
-        for source in range(readings.shape[1]) if sources is None else sources:
-            publisher.send(source, readings[:, source])
-
-
-def assert_exact(case, result, readings):
-    assert result.complete
-    assert distance(result.tally.matrix, case.compressed(readings)) < 1e-12
+def pipeline(daemons):
+    return daemons
 
 
 @pytest.mark.parametrize("batch", [1, 7, 64])

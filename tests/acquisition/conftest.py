@@ -1,0 +1,31 @@
+import tempfile
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+
+from acquisition.publisher import leftovers
+from benchmarks.pipeline import Pipeline
+from benchmarks.soak import camera_config
+from reconstruction import build_model
+
+
+@pytest.fixture(autouse=True)
+def temporary_files(tmp_path_factory, monkeypatch):
+    """Keep the frames that a publisher cannot deliver among the tests' own files."""
+    mkdtemp = partial(tempfile.mkdtemp, dir=tmp_path_factory.getbasetemp())
+    monkeypatch.setattr(leftovers, "tempfile", SimpleNamespace(mkdtemp=mkdtemp))
+
+
+@pytest.fixture
+def daemons(fibres, tmp_path):
+    with Pipeline(fibres.model_path, tmp_path, forked=True) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def camera(tmp_path_factory):
+    """12 sources, and frames of 12 rows × 18 columns in bins of 2 × 2."""
+    path = tmp_path_factory.mktemp("camera") / "model.hdf5"
+    model = build_model(camera_config(12, 18, bin=2), path)
+    return SimpleNamespace(model=model, model_path=path)
