@@ -7,7 +7,15 @@ import zmq
 
 from acquisition.compressor.compressor import Compressor
 from acquisition.protocol import wire
-from acquisition.protocol.network import Listening, Network, Port, Socket, happenings, pending_views
+from acquisition.protocol.network import (
+    Listening,
+    Network,
+    Port,
+    Socket,
+    bind,
+    happenings,
+    pending_views,
+)
 
 # ZeroMQ drops a larger message without a word. So its limit lies far above the protocol's, and
 # a message between the two gets an answer.
@@ -31,13 +39,16 @@ class Intake:
         usual = max(wire.frame_size(detectors), wire.MAX_BUNDLE_BYTES)
         self._limit = max(usual, MAX_MESSAGE_BYTES)
         limits = {"maxmsgsize": self._limit, "rcvhwm": max(_QUEUE_BYTES // usual, 4)}
-        self.answered = network.listen(zmq.ROUTER, where, Port.FRAMES, **limits)
-        self.sockets = [
-            self.answered,
-            network.listen(zmq.PULL, where, Port.PUSHED, **limits),
-            network.listen(zmq.SUB, where, Port.PUBLISHED, subscribe=b"", **limits),
-        ]
-        self._watchers = {socket: network.watch(socket, *_EVENTS) for socket in self.sockets}
+        self.answered = network.socket(zmq.ROUTER, where, **limits)
+        ports = {
+            self.answered: Port.FRAMES,
+            network.socket(zmq.PULL, where, **limits): Port.PUSHED,
+            network.socket(zmq.SUB, where, subscribe=b"", **limits): Port.PUBLISHED,
+        }
+        self.sockets = list(ports)
+        self._watchers = {socket: network.watch(socket, *_EVENTS) for socket in ports}
+        for socket, port in ports.items():
+            bind(socket, where, port)
         self._heard = dict.fromkeys(self.sockets, -math.inf)
         self._joined = dict.fromkeys(self.sockets, -math.inf)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import zmq
 
-from acquisition.protocol.network import Network, Port, Remote, happenings, offer, pending
+from acquisition.protocol.network import Network, Port, Remote, dial, happenings, offer, pending
 
 PATIENCE_SECONDS = 4.0
 _MOST_PATIENCE_SECONDS = 120.0
@@ -35,7 +35,7 @@ class Link:
         self.place = f"{remote.host}:{remote.port}"
         self.socket = network.socket(zmq.DEALER, remote, immediate=1, linger=0, **options)
         self._happenings = network.watch(self.socket, *_CAUSES)
-        self._endpoint = network.dial(self.socket, remote, port)
+        self._endpoint = dial(self.socket, remote, port)
         self._patience = PATIENCE_SECONDS
         self._waiting_since: float | None = None
         self._connected = False

@@ -136,20 +136,12 @@ class Network:
 
     def listen(self, kind: int, where: Listening, port: Port, **options: int | bytes) -> Socket:
         opened = self.socket(kind, where, **options)
-        try:
-            opened.bind(_endpoint(where.address, where.port + port))
-        except zmq.ZMQError as error:
-            if error.errno == zmq.EADDRINUSE:
-                raise _in_use(where.port + port) from None
-            raise FluostreamError(
-                f"Cannot listen on {where.address}, port {where.port + port}: "
-                f"{zmq.strerror(error.errno or 0)}. Check --bind and --port."
-            ) from None
+        bind(opened, where, port)
         return opened
 
     def connect(self, kind: int, remote: Remote, port: Port, **options: int | bytes) -> Socket:
         opened = self.socket(kind, remote, **options)
-        self.dial(opened, remote, port)
+        dial(opened, remote, port)
         return opened
 
     def socket(self, kind: int, place: Remote | Listening, **options: int | bytes) -> Socket:
@@ -176,17 +168,8 @@ class Network:
                     self._guarded = True
         return opened
 
-    def dial(self, opened: Socket, remote: Remote, port: Port) -> str:
-        """Connect a socket, and return the endpoint."""
-        endpoint = _endpoint(remote.host, remote.port + port)
-        try:
-            opened.connect(endpoint)
-        except zmq.ZMQError:
-            raise FluostreamError(f"'{remote.host}' is no host name or address.") from None
-        return endpoint
-
     def watch(self, opened: Socket, *events: zmq.Event) -> Socket:
-        """A socket from which `happenings` reads these events of the connections of `opened`."""
+        """A socket from which `happenings` reads these events. Call it before `bind` or `dial`."""
         address = f"inproc://watch-{len(self._sockets)}"
         opened.monitor(address, sum(events))
         self._watched.append(opened)
@@ -196,6 +179,28 @@ class Network:
         watcher.rcvhwm = 0
         watcher.connect(address)
         return watcher
+
+
+def bind(opened: Socket, where: Listening, port: Port) -> None:
+    try:
+        opened.bind(_endpoint(where.address, where.port + port))
+    except zmq.ZMQError as error:
+        if error.errno == zmq.EADDRINUSE:
+            raise _in_use(where.port + port) from None
+        raise FluostreamError(
+            f"Cannot listen on {where.address}, port {where.port + port}: "
+            f"{zmq.strerror(error.errno or 0)}. Check --bind and --port."
+        ) from None
+
+
+def dial(opened: Socket, remote: Remote, port: Port) -> str:
+    """Connect a socket, and return the endpoint."""
+    endpoint = _endpoint(remote.host, remote.port + port)
+    try:
+        opened.connect(endpoint)
+    except zmq.ZMQError:
+        raise FluostreamError(f"'{remote.host}' is no host name or address.") from None
+    return endpoint
 
 
 def happenings(watcher: Socket) -> Iterator[zmq.Event]:

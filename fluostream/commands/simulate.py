@@ -17,7 +17,8 @@ def simulate(
     rate: options.Rate = None,
     scans: options.Scans = None,
     record: Annotated[
-        Path | None, Option(metavar="SCAN", help="Write one scan to this file and stream nothing.")
+        Path | None,
+        Option(metavar="SCAN", help="Write one scan to this .h5 or .tif; stream nothing."),
     ] = None,
     record_frames: Annotated[
         Path | None, Option(metavar="DIR", help="Stream, and keep the raw frames in this folder.")
@@ -40,7 +41,8 @@ def simulate(
         )
     if record:
         refuse_to_replace(record, "scan", source)
-        save_scan(SimulatedScanner(source).record(), record)
+        scanner = SimulatedScanner(source)
+        save_scan(scanner.record(), record, scanner.frame_shape)
         terminal.tell(f"Wrote {record}.")
         return
     compressor = Remote(host, port, server_key, key)
