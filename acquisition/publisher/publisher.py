@@ -3,6 +3,7 @@
 import atexit
 import logging
 import operator
+import os
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from os import PathLike
@@ -78,7 +79,8 @@ class Publisher:
             self._parts = parts.pop_all()
         if self._window.scans:
             _log.info("Sending %d scans that were left in %s.", len(self._window.scans), record)
-        atexit.register(self._leave)
+        self._process = os.getpid()
+        atexit.register(self._at_exit)
 
     def __enter__(self) -> Self:
         return self
@@ -252,6 +254,11 @@ class Publisher:
                 scan.recording.remember(ending=ending)
                 scan.recording.close()
 
+    def _at_exit(self) -> None:
+        # A forked child has a copy of this object, but neither its thread nor its socket.
+        if os.getpid() == self._process:
+            self._leave()
+
     def _leave(self) -> None:
         """After an exception, or as Python exits. A further Ctrl-C only cuts the waiting short."""
         scan = self._scan
@@ -271,7 +278,7 @@ class Publisher:
 
     def _close(self, *, rescue: bool) -> str:
         """Returns an account of what was not delivered."""
-        atexit.unregister(self._leave)
+        atexit.unregister(self._at_exit)
         if self._courier.closed:
             return ""
         if self._scan and self._scan.recording:
