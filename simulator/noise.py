@@ -40,7 +40,7 @@ class Instrument:
         self._bleed = readings.bleed if settings.bleed is None else settings.bleed
         self._saturation = readings.saturation or np.inf
         self._full_scales = [0.0, 0.0]
-        self._powers = np.ones(sources)
+        self._powers: Floats = np.ones(sources)
 
     def set_full_scales(self, emission: Floats, excitation: Floats) -> None:
         """Refer `photons` and `read` to the brightest of this light."""

@@ -150,7 +150,7 @@ class Body:
 
     def _integrals(self, inclusion: Inclusion) -> tuple[Ints, Floats]:
         """The cells near the inclusion, and its mean in each against each corner's hat."""
-        assert inclusion.radius is not None
+        assert inclusion.center and inclusion.radius
         centres, radii = self._spheres
         reach = _EXTENTS[inclusion.shape] * inclusion.radius + radii
         cells = np.flatnonzero(squared_rows(centres - inclusion.center) <= reach**2)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats, Ints
+from reconstruction.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,7 @@ class LabelVolume:
 
     def cropped(self) -> "LabelVolume":
         """The smallest block that holds all that is not air."""
-        footprint = self.labels.any(axis=2)
-        spans = [
-            _span(footprint.any(axis=1)),
-            _span(footprint.any(axis=0)),
-            _span(self.labels.any(axis=(0, 1))),
-        ]
+        spans = [_span(self.labels, axis) for axis in range(3)]
         shift = np.eye(4)
         shift[:3, 3] = [span.start for span in spans]
         return LabelVolume(self.labels[tuple(spans)], self.affine @ shift)
@@ -80,6 +75,7 @@ class LabelVolume:
         return dict(zip(labels.tolist(), volumes.tolist(), strict=True))
 
 
-def _span(filled: Bools) -> slice:
-    where = np.flatnonzero(filled)
-    return slice(where[0], where[-1] + 1)
+def _span(labels: Ints, axis: int) -> slice:
+    across = tuple(other for other in range(3) if other != axis)
+    filled = np.flatnonzero(labels.any(axis=across))
+    return slice(filled[0], filled[-1] + 1)

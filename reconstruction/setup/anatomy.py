@@ -27,9 +27,11 @@ _FADING, _DARKEST = 0.6, 0.05
 _STEPS = (1.0, 1.25, 1.6, 2.0, 2.5, 3.2, 4.0, 5.0, 6.3, 8.0, 10.0)
 # Finer voxels than so many to the spacing add nothing to the mesh.
 _VOXELS_PER_SPACING = 4
-_BYTES_PER_CUBE, _MOST_CUBES = 4000, 10**8
+_BYTES_PER_CUBE, _MANY_CUBES, _MOST_CUBES = 4000, 10**6, 10**8
 # Shares of the body's volume that may be dropped or filled without a word.
 _NEGLIGIBLE, _THIN_PARTS = 0.002, 0.05
+# The share of a block phantom that its inclusions take at most.
+_INCLUSIONS = 0.1
 
 
 def is_label_volume(path: Path, variable: str | None = None) -> bool:
@@ -46,6 +48,7 @@ def mesh_label_volume(config: Config) -> MeshFile:
     else:
         read = mouse_volume()
     volume = LabelVolume(read.labels, np.diag([*[section.scale] * 3, 1.0]) @ read.affine)
+    _check_air(volume, name)
     block = volume.cropped()
     spacing = section.spacing or _default_spacing(block, config)
     _require_room(block, spacing, config, name)
@@ -55,6 +58,17 @@ def mesh_label_volume(config: Config) -> MeshFile:
     for label in sorted(_named_regions(config) - {0, *np.unique(labels).tolist()}):
         labels = _with_small_region(mesh, labels, label, block, spacing, name)
     return MeshFile(mesh, cell_data={"region": labels.astype(float)}, volume=volume.grid)
+
+
+def _check_air(volume: LabelVolume, name: str) -> None:
+    """A volume without air is a block, unless a label surrounds something that fills much of it."""
+    labels = volume.labels
+    corners = np.unique(labels[np.ix_(*[[0, -1]] * 3)])
+    if len(corners) == 1 and labels.all() and np.mean(labels != corners[0]) > _INCLUSIONS:
+        _report(
+            f"{name} has no air (0), so all of it is meshed as tissue. If label {corners[0]} is "
+            "the space around the body, set it to 0."
+        )
 
 
 def _default_spacing(block: LabelVolume, config: Config) -> float:
@@ -116,6 +130,8 @@ def _require_room(block: LabelVolume, spacing: float, config: Config, name: str)
         raise FluostreamError(f"There is no room for {what}. {remedy}")
     memory = Memory(1e9 * (config.reduction.memory_gb or np.inf))
     memory.require(_BYTES_PER_CUBE * cubes, what, remedy)
+    if cubes > _MANY_CUBES and not config.mesh.spacing:
+        _report(f"The build will be slow, since the optics ask for {what}. {remedy}")
 
 
 def _cleaned(volume: LabelVolume, name: str) -> LabelVolume:
@@ -139,15 +155,15 @@ def _cleaned(volume: LabelVolume, name: str) -> LabelVolume:
 
 
 def _check_body(mesh: Mesh, body: LabelVolume, spacing: float, name: str) -> None:
-    lost = 1 - mesh.volumes.sum() / sum(body.region_volumes().values())
-    if lost <= _THIN_PARTS:
+    share = mesh.volumes.sum() / sum(body.region_volumes().values())
+    if abs(share - 1) <= _THIN_PARTS:
         return
     message = (
-        f"{name}: a mesh with a spacing of {spacing:g} misses {lost:.0%} of the body, which spans "
-        f"{_size_text(body)}. Parts thinner than the spacing or than two voxels are lost. Lower "
-        "[mesh] spacing, and check that all tissue has a label, not only skin or bone."
+        f"{name}: a mesh with a spacing of {spacing:g} has {share:.0%} of the body's volume. The "
+        f"body spans {_size_text(body)}, and parts thinner than the spacing or than two voxels are "
+        "lost. Lower [mesh] spacing, and check that all tissue has a label, not only skin or bone."
     )
-    if lost > 0.5:
+    if abs(share - 1) > 0.5:
         raise FluostreamError(message)
     _report(message)
 

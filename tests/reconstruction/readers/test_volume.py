@@ -18,8 +18,8 @@ from scipy.io import savemat
 from reconstruction.core.errors import FluostreamError
 from reconstruction.readers.volume import is_volume_file, read_volume
 
-EXAMPLES = int(os.environ.get("FLUOSTREAM_EXAMPLES", "8"))
-quick = settings(max_examples=EXAMPLES, derandomize=True, deadline=None, database=None)
+EFFORT = int(os.environ.get("FLUOSTREAM_EFFORT", "1"))
+quick = settings(max_examples=8 * EFFORT, derandomize=True, deadline=None, database=None)
 VOXEL = [0.25, 0.5, 2.0]
 AFFINE = np.array([[0.25, 0, 0, 0.125], [0, 0.5, 0, 0.25], [0, 0, 2, 1], [0, 0, 0, 1]])
 LABELS = np.arange(5 * 6 * 7).reshape(5, 6, 7) // 50

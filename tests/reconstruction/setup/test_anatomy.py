@@ -211,8 +211,15 @@ def test_voxels_far_finer_than_the_mesh_give_the_same_body(meshed):
 def test_what_cannot_be_meshed_is_refused_with_its_size(meshed):
     with pytest.raises(FluostreamError, match="2e.04 × 2e.04 × 2e.04 mm.*voxel or scale"):
         meshed(np.ones((50, 50, 50)), np.diag([400.0, 400, 400, 1]))
-    with pytest.raises(FluostreamError, match="misses .* of the body"):
+    with pytest.raises(FluostreamError, match="has .*% of the body's volume"):
         meshed(np.eye(30)[:, :, None] * np.ones(30), spacing=2.0)
+
+
+def test_a_label_in_place_of_air_is_pointed_out(meshed):
+    with pytest.warns(UserWarning, match="If label 1 is the space around the body"):
+        meshed(1 + (distances() < 8), spacing=3.0)
+    block = meshed(1 + (distances() < 4), spacing=3.0)
+    assert block.mesh.volumes.sum() == pytest.approx(20**3)
 
 
 def test_the_bundled_mouse_has_all_its_organs():
