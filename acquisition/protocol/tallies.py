@@ -36,7 +36,11 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         if by_source is not None:
             fields[name] = np.nan_to_num(by_source).tolist()
     missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
-    numbers = (np.ascontiguousarray(array, "<f8") for array in (tally.matrix, tally.energy))
+    arrays = [tally.matrix, tally.energy]
+    if tally.excitation is not None:
+        fields["excitation"] = True
+        arrays.append(tally.excitation)
+    numbers = (np.ascontiguousarray(array, "<f8") for array in arrays)
     return wire.encode(kind, fields | extra, *numbers, missing)
 
 
@@ -44,10 +48,16 @@ def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, 
     if message.get("model", str) != compression.signature.model:
         raise Malformed("a scan was compressed with another model")
     tally = compression.empty_tally()
-    sources, detectors, entries = len(tally.seen), len(tally.lit), tally.matrix.size
+    sources, detectors = len(tally.seen), len(tally.lit)
+    arrays = [tally.matrix, tally.energy]
+    if message.get("excitation", bool, False):
+        tally.excitation = np.zeros_like(tally.matrix)
+        arrays.append(tally.excitation)
+    ends = np.cumsum([array.size for array in arrays])
     try:
-        numbers = np.frombuffer(message.blob, "<f8", entries + sources)
-        tally.matrix.flat[:], tally.energy[:] = numbers[:entries], numbers[entries:]
+        numbers = np.frombuffer(message.blob, "<f8", ends[-1])
+        for array, part in zip(arrays, np.split(numbers, ends[:-1]), strict=True):
+            array[...] = part.reshape(array.shape)
         if packed := message.blob[numbers.nbytes :]:
             width = -(-detectors // 8)
             bits = zlib.decompressobj().decompress(packed, sources * width)
@@ -111,4 +121,4 @@ def size_limit(compression: Compression) -> int:
     tally = compression.empty_tally()
     sources = len(tally.seen)
     gaps = sources * (len(tally.lit) + 8) // 4
-    return 2 * tally.nbytes + gaps + _TEXT_BYTES_PER_SOURCE * sources + 8 * wire.MAX_CONTROL_BYTES
+    return 3 * tally.nbytes + gaps + _TEXT_BYTES_PER_SOURCE * sources + 8 * wire.MAX_CONTROL_BYTES

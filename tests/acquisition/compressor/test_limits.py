@@ -14,6 +14,8 @@ from acquisition.protocol import wire
 from acquisition.protocol.network import Port
 from acquisition.protocol.wire import Kind
 from benchmarks.soak import as_matrices, camera_frames
+from reconstruction import build_model
+from tests import cases
 from tests.acquisition.bench import Bench, frames, new_id
 
 
@@ -115,14 +117,21 @@ def test_a_scan_that_skips_only_dead_sources_is_complete(fibres):
     assert bench.ask(Kind.END, scan).fields["status"] == "complete"
 
 
-def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera):
-    bench, scan, stacks = Bench(camera.model), new_id(), camera_frames(0, 12, (12, 18))
-    for source in range(12):
-        channels = stacks[:, source].reshape(2, -1)
-        bench.send(wire.encode_frame(scan, source, 12, 3, *channels))
+@pytest.mark.parametrize("scanner", ["camera", "ring with a weight for each pair"])
+def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scanner):
+    if scanner == "camera":
+        model, part = camera.model, "agreement"
+    else:
+        model, part = build_model(cases.config(cases.FIBRES, version=2)), "excitation"
+    detectors, sources = model.shape
+    bench, scan, stacks = Bench(model), new_id(), camera_frames(0, sources, (detectors,))
+    for source in range(sources):
+        bench.send(wire.encode_frame(scan, source, sources, 3, *stacks[:, source]))
         bench.ask(Kind.START, scan)
         bench.restart()
-    streamed, expected = bench.collect()[scan][1], camera.model.tally(*as_matrices(stacks))
+    streamed, expected = bench.collect()[scan][1], model.tally(*as_matrices(stacks))
+    assert getattr(expected, part) is not None
+    assert expected.saturated.any()
     for name, value in vars(expected).items():
-        assert value is not None, name
-        assert np.allclose(getattr(streamed, name), value, rtol=1e-9, atol=0), name
+        found = getattr(streamed, name)
+        assert found is None if value is None else np.allclose(found, value, 1e-9, 0), name
