@@ -12,9 +12,11 @@ import zmq
 
 from acquisition.protocol import wire
 from acquisition.protocol.network import Port
+from acquisition.protocol.tallies import decode_tally, encode_tally, size_limit
 from acquisition.protocol.wire import Kind
 from benchmarks.soak import as_matrices, camera_frames
 from reconstruction import build_model
+from reconstruction.model.result import ScanInfo
 from tests import cases
 from tests.acquisition.bench import Bench, frames, new_id
 
@@ -119,10 +121,9 @@ def test_a_scan_that_skips_only_dead_sources_is_complete(fibres):
 
 @pytest.mark.parametrize("scanner", ["camera", "ring with a weight for each pair"])
 def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scanner):
-    if scanner == "camera":
-        model, part = camera.model, "agreement"
-    else:
-        model, part = build_model(cases.config(cases.FIBRES, version=2)), "excitation"
+    model = camera.model
+    if scanner != "camera":
+        model = build_model(cases.config(cases.FIBRES, version=2))
     detectors, sources = model.shape
     bench, scan, stacks = Bench(model), new_id(), camera_frames(0, sources, (detectors,))
     for source in range(sources):
@@ -130,8 +131,19 @@ def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scan
         bench.ask(Kind.START, scan)
         bench.restart()
     streamed, expected = bench.collect()[scan][1], model.tally(*as_matrices(stacks))
-    assert getattr(expected, part) is not None
     assert expected.saturated.any()
     for name, value in vars(expected).items():
         found = getattr(streamed, name)
         assert found is None if value is None else np.allclose(found, value, 1e-9, 0), name
+
+
+def test_a_tally_carries_measured_excitation_beside_its_gaps(fibres):
+    compression, readings = fibres.model.compression, fibres.scan.readings.copy()
+    readings[3, 5] = np.nan
+    tally = fibres.model.tally(readings)
+    tally.excitation = np.random.default_rng(0).random(tally.matrix.shape)
+    message = encode_tally(Kind.TALLY, ScanInfo(), tally, compression.signature.model)
+    assert len(message) < size_limit(compression)
+    found = decode_tally(wire.decode(message), compression)[1]
+    for name in ("matrix", "energy", "excitation", "missing"):
+        assert np.array_equal(getattr(found, name), getattr(tally, name)), name
