@@ -33,13 +33,14 @@ def as_float(readings: NDArray[Any], out: Floats) -> None:
 class Channel:
     """Frames (n, detectors) above the dark level. `unusable` includes `saturated`.
 
-    `agreement` is as in a tally, once the Born ratio has been taken.
+    `agreement` and `excitation` are as in a tally.
     """
 
     values: Floats
     unusable: Flags
     saturated: Flags
     agreement: Floats | None = None
+    excitation: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.core.signature import Signature
 from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags, as_float
 from reconstruction.model.ratio import agreement, born_ratio
+from reconstruction.model.scan_ratio import scan_ratio
 from reconstruction.model.tally import Tally
 from reconstruction.model.weights import Rows, Weights
 
@@ -57,6 +58,8 @@ class Compression:
     def add(self, tally: Tally, sources: Ints, readings: Floats, excitation: Floats | None) -> None:
         """Add frames, one to a row, of sources not yet seen. The arrays are overwritten."""
         frames = self.prepare(sources, readings, excitation)
+        if frames.excitation is not None:
+            tally.record_excitation(sources, frames.excitation)
         values = frames.values
         tally.record_gaps(sources, frames.unusable, frames.saturated)
         if frames.agreement is not None:
@@ -78,6 +81,27 @@ class Compression:
         else:
             tally.matrix[:, sources] = values.T
         tally.seen[sources] = True
+
+    def settled(self, tally: Tally) -> Tally:
+        """The tally with its Born ratio taken, if that was waiting."""
+        if tally.excitation is None:
+            return tally
+        sources = np.arange(len(tally.seen))
+        measured = tally.seen[:, None] & ~self.ignored(sources)
+        gaps = tally.gaps()
+        with np.errstate(all="ignore"):
+            ratio = scan_ratio(tally.excitation.T, self.light(sources), measured & ~gaps)
+            values = tally.matrix.T * ratio.factors
+        gaps = measured & (gaps | ratio.blind | ~(np.abs(values) < ABSURD))
+        values = np.where(measured & ~gaps, values, 0)
+        return replace(
+            tally,
+            matrix=np.ascontiguousarray(values.T),
+            energy=squared_rows(values),
+            lit=values.any(axis=0),
+            missing=np.packbits(gaps, axis=1) if gaps.any() else None,
+            excitation=None,
+        )
 
     def prepare(self, sources: Ints, readings: Floats, excitation: Floats | None) -> Channel:
         """The emission as the model predicts it, with zeros for what is left out.
@@ -133,11 +157,15 @@ class Compression:
             values -= self.bleed * excitation.values
         usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
         light = self.light(sources)
+        saturated = emission.saturated | excitation.saturated
+        agrees = agreement(excitation.values, light, usable)
+        if self.weights.pairs is not None:
+            waiting = np.where(usable, excitation.values, 0)
+            return Channel(values, emission.unusable | ~usable, saturated, agrees, waiting)
         ratio = born_ratio(excitation.values, light, usable)
         values *= ratio.factors
         unusable = emission.unusable | ratio.blind | ~(np.abs(values) < ABSURD)
-        if self.born_weights or self.weights.kind in ("born", "pairs"):
+        if self.born_weights:
             # These weights would make the most of the very pairs that hold nothing but noise.
             unusable |= ratio.dim
-        saturated = emission.saturated | excitation.saturated
-        return Channel(values, unusable, saturated, agreement(excitation.values, light, usable))
+        return Channel(values, unusable, saturated, agrees)

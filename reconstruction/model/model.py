@@ -63,7 +63,7 @@ class Model:
         tally = self.compression.empty_tally()
         for sources, frames, light in self.batches(readings, excitation):
             self.compression.add(tally, sources, frames, light)
-        return tally
+        return self.compression.settled(tally)
 
     def batches(
         self, readings: ArrayLike, excitation: ArrayLike | None

@@ -13,7 +13,7 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats
 
 _EVIDENCE = 4  # readings at or below zero from which a frame's noise is measured
-_SHADOW = 30  # a reading this many times below the frame's trend is no measure of a gain
+SHADOW = 30  # a reading this many times below the frame's trend is no measure of a gain
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,14 @@ class Ratio:
     dim: Bools
 
 
-def born_ratio(measured: Floats, modelled: Floats, usable: Bools) -> Ratio:
+def born_ratio(measured: Floats, modelled: Floats, usable: Bools, steadied: bool = True) -> Ratio:
     """For frames (n, detectors), each on its own, so that their order and batches are free."""
     factors = np.zeros_like(measured)
     blind = np.ones(measured.shape, bool)
     dim = np.zeros(measured.shape, bool)
     for frame, known in enumerate(usable):
         if (modelled[frame, known] > 0).any():
-            ratio = _of_frame(measured[frame, known], modelled[frame, known])
+            ratio = (_of_frame if steadied else _plain)(measured[frame, known], modelled[frame, known])
             factors[frame, known] = ratio.factors
             blind[frame, known] = ratio.blind
             dim[frame, known] = ratio.dim
@@ -60,7 +60,7 @@ def _of_frame(measured: Floats, modelled: Floats) -> Ratio:
         nothing = np.ones(len(measured), bool)
         return Ratio(np.zeros(len(measured)), nothing, nothing)
     factors = (light * measured + floor**2 / gain) / (measured**2 + floor**2)
-    shadowed = _SHADOW * (np.maximum(measured, 0) + floor) < gain * light
+    shadowed = SHADOW * (np.maximum(measured, 0) + floor) < gain * light
     return Ratio(factors, shadowed | (measured < -3 * floor), gain * light < floor)
 
 
@@ -70,7 +70,7 @@ def _plain(measured: Floats, modelled: Floats) -> Ratio:
     blind = ~lit
     if lit.any():
         faint = measured < 1e-2 * measured.max()
-        blind |= faint & (_SHADOW * gains < np.median(gains[lit]))
+        blind |= faint & (SHADOW * gains < np.median(gains[lit]))
     return Ratio(1 / gains, blind, np.zeros(len(lit), bool))
 
 

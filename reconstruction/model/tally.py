@@ -34,6 +34,17 @@ class Tally:
     agreement: Floats | None = None
     excitation: Floats | None = None
 
+    def gaps(self) -> Bools:
+        """`missing` unpacked, sources × detectors."""
+        if self.missing is None:
+            return np.zeros((len(self.seen), len(self.lit)), bool)
+        return np.unpackbits(self.missing, axis=1, count=len(self.lit)).view(bool)
+
+    def record_excitation(self, sources: Ints, frames: Floats) -> None:
+        if self.excitation is None:
+            self.excitation = np.zeros(self.matrix.shape)
+        self.excitation[:, sources] = frames.T
+
     def record_agreement(self, sources: Ints, agreement: Floats) -> None:
         if self.agreement is None:
             # Frames from before a restart of an older compressor were not looked at.
@@ -58,5 +69,5 @@ class Tally:
 
     @property
     def nbytes(self) -> int:
-        arrays = (self.matrix, self.seen, self.energy, self.lit, self.missing)
+        arrays = (self.matrix, self.seen, self.energy, self.lit, self.missing, self.excitation)
         return sum(array.nbytes for array in arrays if array is not None)

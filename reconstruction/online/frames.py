@@ -34,6 +34,9 @@ def compare_frames(
         measured[batch] = rules.prepare(batch, frames, light).values
     counted = Pattern.of(result.tally, rules).counted(rules)
     weights = rules.weights.of(sources)
+    if rules.weights.pairs is not None:
+        # Here the ratio is taken in the tally, which holds every pair.
+        measured = result.tally.matrix.T / np.where(weights != 0, weights, 1)
 
     density = model.norm_weights * result.concentration[model.support]
     coordinates = model.singular_values * (model.reduced.synthesis_basis @ density.astype("f4"))

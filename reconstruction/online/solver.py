@@ -97,7 +97,7 @@ class Solver:
 
     def anticipate(self, tally: Tally) -> None:
         """Prepare for the end of a scan that is still running, in the thread of `draft`."""
-        self._analyse.anticipate(tally, may_fill=self._may_fill)
+        self._analyse.anticipate(self.model.compression.settled(tally), may_fill=self._may_fill)
 
     def stop(self) -> None:
         """From any thread: make `finish` give up, now and from now on."""
@@ -115,6 +115,7 @@ class Solver:
 
     def _draft(self, tally: Tally, scan: ScanInfo, blank: Blank | None) -> Draft:
         model, method = self.model, self.method
+        tally = model.compression.settled(tally)
         net = tally if blank is None else self._subtract(tally, blank.tally)
         misfit = self._analyse(net, may_fill=self._may_fill)
         given = not isinstance(method.alpha, str)
