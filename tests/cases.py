@@ -38,3 +38,26 @@ phantom = [{ shape = "bump", center = [16.0, 6.0, 6.0], radius = 4.0, value = 0.
 def config(text, **sections):
     """The configuration with whole sections replaced."""
     return Config.model_validate(tomllib.loads(text) | sections)
+
+
+CAMERA = """
+version = 2
+mesh = { shape = "box", size = [24.0, 20.0, 12.0], spacing = 2.0 }
+support = { margin = 2.0 }
+optics.excitation = { mua = 0.02, musp = 1.0 }
+phantom = [{ center = [15.0, 8.0, 6.0], radius = 3.0, value = 0.01 }]
+
+[sources]
+kind = "laser"
+start = [4, 4, -9]
+stop = [20, 16, -9]
+count = [5, 4, 1]
+direction = [0, 0, 1]
+
+[detectors]
+kind = "camera"
+start = [-2.3, 2.2, 30]
+stop = [21.7, 17.2, 30]
+count = [25, 16, 1]
+direction = [0, 0, -1]
+"""

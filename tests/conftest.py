@@ -54,6 +54,8 @@ def _case(text):
 
 
 disc, fibres, box = _case(cases.DISC), _case(cases.FIBRES), _case(cases.BOX)
+camera = _case(cases.CAMERA)
+weighted_fibres = _case("version = 2" + cases.FIBRES.replace("relative_tolerance = 1e-5", ""))
 
 
 @pytest.fixture

@@ -32,7 +32,9 @@ def born_ratio(measured: Floats, modelled: Floats, usable: Bools, steadied: bool
     dim = np.zeros(measured.shape, bool)
     for frame, known in enumerate(usable):
         if (modelled[frame, known] > 0).any():
-            ratio = (_of_frame if steadied else _plain)(measured[frame, known], modelled[frame, known])
+            ratio = (_of_frame if steadied else _plain)(
+                measured[frame, known], modelled[frame, known]
+            )
             factors[frame, known] = ratio.factors
             blind[frame, known] = ratio.blind
             dim[frame, known] = ratio.dim

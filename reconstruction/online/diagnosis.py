@@ -117,7 +117,10 @@ def _too_coarse(model: Model, spectrum: Spectrum, fit: Fit, tail: _Tail) -> bool
         # The reduction has not seen these weights, so its bound grows by the largest of them.
         largest = rules.pair_scales(np.arange(len(rules.live_sources))).max()
         unsure = certificate.error_bound * largest > 0.05 * spectrum.values[0]
-        return bool(unsure and spectrum.outside > 0.1**2 * spectrum.energy)
+        return bool(unsure and spectrum.outside > 0.02**2 * spectrum.energy)
+    # Noise and readings in a wrong order would be strongest in the tail.
+    if fit.residual > _POOR_FIT and tail.share < 0.1:
+        return True
     if not tail.alive:
         return False
     return fit.residual > 0.1 or (tail.share > 0.5 and fit.residual > 0.04) or tail.share > 0.8

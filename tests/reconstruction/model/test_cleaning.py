@@ -1,0 +1,67 @@
+"""Raw camera frames on their way into a tally."""
+
+import numpy as np
+import pytest
+import tifffile
+
+from reconstruction import Method, Solver, build_model
+from tests.cases import CAMERA, config
+from tests.dense import distance
+
+
+def image(case, readings, excitation=None, model=None):
+    solver = Solver(model or case.model, Method(alpha=case.alpha))
+    return solver.solve(readings, excitation)
+
+
+def counts(readings, peak):
+    return np.minimum(np.nan_to_num(readings) * peak / np.nanmax(readings), 65535).astype(np.uint16)
+
+
+def test_dark_frames_gains_and_bleed_are_taken_out(camera, tmp_path):
+    rng, scan = np.random.default_rng(0), camera.scan
+    dark, gains = rng.uniform(1, 2, (16, 25)).astype("f4"), rng.uniform(50, 150, 20)
+    tifffile.imwrite(tmp_path / "dark.tif", dark)
+    np.savetxt(tmp_path / "gains.txt", gains)
+    rules = {"dark": str(tmp_path / "dark.tif"), "excitation_dark": 3.0, "bleed": 0.01}
+    rules["emission_gain"] = str(tmp_path / "gains.txt")
+    model = build_model(config(CAMERA, readings=rules))
+    raw = gains * (scan.readings + 0.01 * scan.excitation) + dark.reshape(-1, 1)
+    expected = image(camera, scan.readings, scan.excitation).concentration
+    assert distance(image(camera, raw, scan.excitation + 3, model).concentration, expected) < 1e-6
+    assert distance(image(camera, raw, None, model).concentration, expected) < 0.01
+
+
+def test_a_stack_of_frames_is_the_same_scan(camera):
+    stack = camera.scan.readings.T.reshape(20, 16, 25)
+    expected = image(camera, camera.scan.readings).concentration
+    assert np.array_equal(image(camera, stack).concentration, expected)
+
+
+@pytest.mark.parametrize("top", [65535, 4095])
+@pytest.mark.parametrize("kind", ["<u2", ">u2", "f4", "masked"])
+def test_a_saturated_pixel_takes_its_bin_out(camera, kind, top):
+    frames = np.minimum(counts(camera.scan.readings, 1.3 * top), top)
+    clipped = frames == top
+    clipped &= (clipped.sum(axis=0) > 2) | (top == 65535)
+    given = np.ma.masked_array(frames, False) if kind == "masked" else frames.astype(kind)
+    bins = camera.model.compression.cleaning.binning.sums(clipped.T) > 0
+    tally = image(camera, given).tally
+    assert bins.any()
+    assert np.array_equal(tally.gaps(), bins)
+    assert np.array_equal(tally.saturated, bins.sum(axis=1))
+
+
+def test_a_missing_pixel_leaves_its_bin_to_the_others(camera):
+    readings, excitation = camera.scan.readings.copy(), camera.scan.excitation.copy()
+    expected = image(camera, readings, excitation)
+    readings[210], excitation[210] = np.nan, np.nan
+    found = image(camera, readings, excitation)
+    assert found.fit.pairs == expected.fit.pairs
+    assert 0 < distance(found.concentration, expected.concentration) < 0.03
+
+
+def test_much_saturation_is_reported(camera):
+    assert not image(camera, counts(camera.scan.readings, 7e4)).warnings
+    (warning,) = image(camera, counts(camera.scan.readings, 2e5)).warnings
+    assert "of the readings are saturated" in warning
