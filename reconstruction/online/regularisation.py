@@ -9,6 +9,8 @@ from reconstruction.online.method import Method
 from reconstruction.online.spectrum import Spectrum
 
 _DECAYS = np.linspace(1, 3, 11)
+_FINE_DECAYS = np.linspace(1, 3, 61)
+_RELUCTANCE = 8.0
 _STEPS_PER_DECADE = 10
 _SAFETY = 1.1  # of the discrepancy principle, on the norm of the noise
 
@@ -28,7 +30,8 @@ def estimate_noise(spectrum: Spectrum) -> float:
     return float(np.sqrt(np.mean(spectrum.data[weakest] ** 2 / spectrum.noise_shape[weakest])))
 
 
-def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:
+def choose_alpha(spectrum: Spectrum, method: Method, noise: float, weighted: bool = False) -> float:
+    """Models that are not `weighted` keep the automatic α that they have always had."""
     if not isinstance(method.alpha, str):
         return float(method.alpha)
     top, bottom = spectrum.values[0] ** 2, spectrum.values[-1] ** 2 / 100
@@ -38,7 +41,8 @@ def choose_alpha(spectrum: Spectrum, method: Method, noise: float) -> float:
         return float(top)
     if method.alpha == "auto":
         bands = _Bands.of(spectrum)
-        signal, variance = _likeliest(bands, noise**2 if method.noise or _has_room(spectrum) else 0)
+        least = noise**2 if method.noise or _has_room(spectrum) else 0
+        signal, variance = _likeliest(bands, least, weighted)
         kept = filter_factors(np.sqrt(bands.squares), alphas[:, None], method.filter)
         errors = (1 - kept) ** 2 * signal + kept**2 * variance * bands.noise_shape
         return float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
@@ -81,14 +85,18 @@ class _Bands:
         return cls(1.0 * counts[counts > 0], *means)
 
 
-def _likeliest(bands: _Bands, least_variance: float) -> tuple[Floats, float]:
+def _likeliest(bands: _Bands, least_variance: float, steady: bool) -> tuple[Floats, float]:
     """Explain the data as a signal that falls like a power of σ², on a floor of noise.
 
     The floor is fitted within the model's range, so it takes in what a coarse mesh or wrong
     optics add there, which the data outside the range never show. Returns the signal's variance
     in each band, and the variance of a reading, by maximum likelihood on a grid.
+
+    While the signal stays above it the floor is barely determined, and α would wander from scan
+    to scan. `steady` raises it above the measured noise only on clear evidence.
     """
-    decays = (bands.squares / bands.squares[0]) ** _DECAYS[:, None]
+    powers = _FINE_DECAYS if steady else _DECAYS
+    decays = (bands.squares / bands.squares[0]) ** powers[:, None]
     ratios = 10.0 ** np.arange(-22, 2, 0.25) / bands.noise_shape[0]
     shapes = decays[:, None] + ratios[:, None] * bands.noise_shape
     power, total = (1 / shapes) @ (bands.counts * bands.power), bands.counts.sum()
@@ -96,5 +104,7 @@ def _likeliest(bands: _Bands, least_variance: float) -> tuple[Floats, float]:
     if not scales.all():
         return bands.power, 0.0
     costs = np.log(shapes) @ bands.counts + total * np.log(scales) + power / scales
+    if steady and least_variance:
+        costs += _RELUCTANCE * np.log(scales * ratios / least_variance)
     decay, ratio = np.unravel_index(costs.argmin(), costs.shape)
     return scales[decay, ratio] * decays[decay], float(scales[decay, ratio] * ratios[ratio])
