@@ -1,4 +1,4 @@
-"""What format version 1 stored or sent must open in every later version."""
+"""What a release stored, sent or documented must work in every later one."""
 
 import json
 import shutil
@@ -14,6 +14,7 @@ from acquisition.dashboard.board import Board
 from acquisition.protocol import wire
 from acquisition.protocol.tallies import decode_tally
 from reconstruction import Method, Solver, load_config, load_model, load_result, read_scan
+from reconstruction.setup.problem import make_problem
 from tests.acquisition.bench import Bench
 from tests.dense import Dense, distance
 
@@ -90,3 +91,34 @@ def test_the_messages(model):
         board.receive(MESSAGES[name], 0)
     assert (board.compressor.scan.sources, board.reconstructor.saved) == (4, 1)
     assert board.picture.image.peak == load_result(V1 / "result.h5").peak.tolist()
+
+
+@pytest.mark.parametrize("name", ["camera", "fibres"])
+def test_the_models_and_results_of_format_version_2(name):
+    folder = V1.with_name("v2") / name
+    model, stored = load_model(folder / "model.hdf5"), load_result(folder / "result.h5")
+    assert reconstruction.verify_model(folder / "model.hdf5").holds
+    problem = make_problem(load_config(folder / "config.toml"))
+    assert not problem.signature.differences(model.compression.signature)
+    scan, blank = (read_scan(folder / file, model.shape) for file in ("scan.h5", "blank.h5"))
+    solved = Solver(model, blank=blank).solve(scan.readings, scan.excitation)
+    for result in (solved, Solver(model).redo(stored)):
+        assert distance(result.concentration, stored.concentration) < 1e-5
+
+
+def test_the_examples_of_version_0_1(tmp_path):
+    from reconstruction import build_model, export_result, save_result
+    from simulator import SimulatedScanner
+
+    cylinder = Path(__file__).parents[1] / "configs/cylinder.toml"
+    model, scanner = build_model(cylinder, tmp_path / "model.hdf5"), SimulatedScanner(cylinder)
+    scan = scanner.record()
+    scan.readings[:10, 3] = np.nan
+    result = Solver(model).solve(scan.readings, scan.excitation)
+    assert model.shape == (80, 64)
+    assert np.linalg.norm(result.peak - [5, 2.5, 17.5]) < 2
+    assert not result.warnings
+    positive = Solver(model, Method(nonnegative=True)).redo(result)
+    save_result(positive, tmp_path / "result.h5")
+    export_result(positive, tmp_path / "result.png", truth=scanner.truth())
+    assert load_result(tmp_path / "result.h5").concentration.min() == 0

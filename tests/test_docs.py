@@ -6,9 +6,12 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
+from typer.testing import CliRunner
 
+import fluostream
 from benchmarks.pipeline import Pipeline
 from fluostream.cli import app
 from reconstruction import build_model
@@ -44,19 +47,40 @@ def test_no_other_page_has_python():
 def test_the_readme_example(tmp_path):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     run_page("README.md", tmp_path)
-    assert (tmp_path / "disc.png").exists()
+    assert (tmp_path / "mouse.png").exists()
 
 
 def test_the_python_page(tmp_path):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    build_model(ROOT / "configs/cylinder.toml", tmp_path / "model.hdf5")
+    build_model(ROOT / "configs/mouse-coarse.toml", tmp_path / "model.hdf5")
     with Pipeline(tmp_path / "model.hdf5", tmp_path) as pipeline:
         pipeline.compressor(), pipeline.reconstructor()
         run_page("docs/python.md", tmp_path, port=pipeline.port)
         (result,) = pipeline.results(1)
     assert (result.scan.label, result.scan.metadata) == ("mouse 7", {"exposure_ms": 200})
-    assert np.linalg.norm(result.peak - [5, 2.5, 17.5]) < 2
+    assert min(np.linalg.norm(result.peak - ball) for ball in ([14, 50, 11], [22, 64, 9])) < 3
     assert (tmp_path / "result.png").exists()
+
+
+def test_the_walk_through(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = "".join(blocks("docs/own-data.md", "sh")).replace("demo mouse", "demo mouse-coarse")
+    for program, *arguments in map(str.split, script.splitlines()):
+        if program == "cd":
+            monkeypatch.chdir(*arguments)
+        else:
+            done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+            assert (done.exit_code, "Warning" in done.output) == (0, False), done.output
+    amounts = pd.read_csv("amounts.csv").set_index("region")["amount"]
+    assert amounts["ball 1"] == pytest.approx(0.005 * 4 / 3 * np.pi * 3**3, rel=0.1)
+    assert all(Path(f"{name}.png").exists() for name in ("setup", "fitted", "fit", "image"))
+
+
+def test_the_python_page_has_every_public_name():
+    assert all(
+        re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs/python.md"]) for name in dir(fluostream)
+    )
+    assert all(callable(getattr(fluostream, name)) for name in fluostream.__all__)
 
 
 def test_the_example_scanner(fibres, pipeline, tmp_path):

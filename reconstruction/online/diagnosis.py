@@ -13,7 +13,10 @@ from reconstruction.setup.config import FINEST_RELATIVE_TOLERANCE
 
 _POOR_FIT = 0.15
 _MUCH_SATURATION = 0.05
-_POOR_AGREEMENT = 0.75
+# The gains of fibres differ far more than those of a camera's pixels.
+_LEAST_AGREEMENT = 0.75
+_LEAST_CAMERA_AGREEMENT = 0.9
+_GOOD_AGREEMENT = 0.99
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,10 @@ def diagnose(
     found = [_missing(tally, scan), _saturation(tally, fit)]
     if not tally.lit.any():
         found.append("Every reading is zero.")
-    elif mismatch := _excitation(tally):
+    elif mismatch := _excitation(model, tally):
         found.append(mismatch + (f" {_unexplained(fit)}." if fit.residual > _POOR_FIT else ""))
     else:
-        found.append(_fit(model, spectrum, fit, scan))
+        found.append(_fit(model, spectrum, fit, tally, scan))
     return tuple(filter(None, found))
 
 
@@ -69,11 +72,16 @@ def _saturation(tally: Tally, fit: Fit) -> str:
     )
 
 
-def _excitation(tally: Tally) -> str:
-    """The ratio hides a wrong order of the readings from the residual, but not from this."""
+def _agreement(tally: Tally) -> float:
     if tally.agreement is None or not (tally.energy > 0).any():
-        return ""
-    if np.median(tally.agreement[tally.energy > 0]) >= _POOR_AGREEMENT:
+        return 1.0
+    return float(np.median(tally.agreement[tally.energy > 0]))
+
+
+def _excitation(model: Model, tally: Tally) -> str:
+    """The ratio hides a wrong order of the readings from the residual, but not from this."""
+    least = _LEAST_CAMERA_AGREEMENT if model.compression.frame_shape else _LEAST_AGREEMENT
+    if _agreement(tally) >= least:
         return ""
     return (
         "The excitation readings fit the model badly, so the image is likely wrong. Check the "
@@ -82,10 +90,16 @@ def _excitation(tally: Tally) -> str:
     )
 
 
-def _fit(model: Model, spectrum: Spectrum, fit: Fit, scan: ScanInfo) -> str:
+def _fit(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInfo) -> str:
     certificate = model.certificate
     tail = _Tail.of(spectrum, float(model.singular_values[-1]))
     if _too_coarse(model, spectrum, fit, tail) and scan.status != "running":
+        if _agreement(tally) < _GOOD_AGREEMENT:
+            return (
+                f"The data fit the model badly: {_unexplained(fit)}, and the excitation is off "
+                "too. Run `fluostream calibrate`; if that finds nothing, build with [reduction] "
+                f"relative_tolerance = {_finer_tolerance(model)}{_or_version_2(model)}."
+            )
         return (
             f"The model is too coarse for these data: {_unexplained(fit)}. Build it with "
             f"[reduction] relative_tolerance = {_finer_tolerance(model)}{_or_version_2(model)}."

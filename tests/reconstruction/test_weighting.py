@@ -96,7 +96,9 @@ def test_the_image_is_that_of_a_dense_weighted_solve(name, fill, monkeypatch):
 
 def miss(settings, model):
     scan = SimulatedScanner(settings).record()
-    result = Solver(model).solve(scan.readings, scan.excitation, scan=ScanInfo(metadata=scan.metadata))
+    result = Solver(model).solve(
+        scan.readings, scan.excitation, scan=ScanInfo(metadata=scan.metadata)
+    )
     (score,) = score_result(result)
     return score.miss, result.warnings
 
