@@ -83,9 +83,8 @@ def table_links(table: Table, shape: Shape) -> Pairs:
     if len(headings) == table.width and numbering_column(headings[:1], "detector") == 0:
         return _listed(table, shape, 1, 0, 2 if table.width > 2 else None)
     values = table.numbers(range(max(table.width, 2)), gaps=True)
-    listed = np.isin(values[:, 2:], (0, 1)).all() and (values[:, :2] > 0).all()
     by_source = None if len(headings) == table.width > 1 else _by_source(values, shape)
-    if by_source is not None and listed:
+    if by_source is not None and _could_be_listed(values, shape):
         older = table.path.suffix.lower() == ".link"
         meaning = "the detectors of one source" if older else "one pair"
         warnings.warn(
@@ -166,6 +165,15 @@ def _as_mask(table: Table, shape: Shape) -> Bools | None:
     except FluostreamError:
         return None
     return values == 1 if values.shape == shape and np.isin(values, (0, 1)).all() else None
+
+
+def _could_be_listed(values: Floats, shape: Shape) -> bool:
+    """Whether the rows are also sound as source, detector and perhaps a flag."""
+    pairs, flags = values[:, :2], values[:, 2:]
+    if values.shape[1] > 3 or not np.isin(flags, (0, 1)).all() or (flags.size and not flags.any()):
+        return False
+    within = ((pairs >= 1) & (pairs <= shape[::-1])).all()
+    return bool(within and len(np.unique(pairs, axis=0)) == len(pairs))
 
 
 def _by_source(values: Floats, shape: Shape) -> Pairs | None:

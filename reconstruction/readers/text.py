@@ -20,6 +20,7 @@ from reconstruction.readers.cells import (
     row_width,
 )
 from reconstruction.readers.guards import parsing, require_file
+from reconstruction.readers.labels import label_numbers
 
 __all__ = ["Table", "read_and_guess", "read_table", "read_text", "require_file", "table_of"]
 
@@ -125,8 +126,12 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
 
 
 def _is_like(row: list[str], model: list[str]) -> bool:
-    """Whether the row is as long as a row of data, with a number where that has one."""
-    if len(row) < row_width(model) or is_comment(row) or _is_dashed_units(row):
+    """Whether the row is shaped like a row of data, with a number where that has one."""
+    if is_comment(row) or _is_dashed_units(row):
+        return False
+    # A workbook drops the empty cells at a row's end, so there a label of the same series counts.
+    in_series = is_name(row[0]) and label_numbers([row[0], model[0]]) is not None
+    if len(row) < row_width(model) and not in_series:
         return False
     if row_width(row) < row_width(model) and is_name(row[0]) and not is_name(model[0]):
         return False

@@ -133,6 +133,8 @@ def test_a_workbook_may_hold_both_channels_and_notes(tmp_path):
     assert_read(tmp_path / "a.xlsx", MATRIX, LIGHT)
     save_workbook(tmp_path / "a.xlsx", Sheet=[["", "S1", "S2"], ["D1", 0.5], ["D2", 1.5]])
     assert_read(tmp_path / "a.xlsx", np.array([[0.5, np.nan], [1.5, np.nan]]))
+    save_workbook(tmp_path / "a.xlsx", Sheet=[["D1", 0.5], ["D2", 1.5, 2, 7]])
+    assert_read(tmp_path / "a.xlsx", np.array([[0.5, np.nan, np.nan], [1.5, 2, 7]]))
     save_workbook(tmp_path / "a.xlsx", Monday=MATRIX, Tuesday=LIGHT)
     with pytest.raises(FluostreamError, match="monday, tuesday. Name the one"):
         read_scan(tmp_path / "a.xlsx", SHAPE)

@@ -5,16 +5,21 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from reconstruction import FluostreamError, load_config
+from reconstruction import FluostreamError, build_model, load_config, load_model
 from reconstruction.readers.links import read_link_order, read_links
 from reconstruction.readers.optodes import read_optodes
 from reconstruction.readers.tables import read_values
 from reconstruction.setup.problem import make_problem
+from reconstruction.store.scan_file import read_scan_for
 from tests.saved import qm_text, save_v73, save_workbook
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 POINTS = np.array([[1.5, 2, -3], [4, 5.25, 6], [7, 8, 9.5], [0.5, -1, 2]])
+SLAB = """
+mesh = { shape = "box", size = [20.0, 10.0], spacing = 2.0 }
+optics.excitation = { mua = 0.01, musp = 1.0 }
+"""
 ROWS = "1.5 2 -3\n4 5.25 6\n7 8 9.5\n0.5 -1 2\n"
 NUMBERED = "".join(f"{n} {row}\n" for n, row in enumerate(ROWS.splitlines(), start=1))
 
@@ -90,9 +95,7 @@ def test_the_sources_are_never_taken_for_the_detectors(tmp_path):
 def placed(tmp_path, text):
     (tmp_path / "a.source").write_text(text)
     (tmp_path / "a.toml").write_text(
-        'mesh = { shape = "box", size = [20.0, 10.0], spacing = 2.0 }\n'
-        "optics.excitation = { mua = 0.01, musp = 1.0 }\n"
-        'sources.file = "a.source"\ndetectors.positions = [[5.0, 10.0]]\n'
+        f'{SLAB}sources.file = "a.source"\ndetectors.positions = [[5.0, 10.0]]\n'
     )
     return make_problem(load_config(tmp_path / "a.toml")).sources.positions
 
@@ -131,10 +134,22 @@ def test_links_read_the_same_in_every_layout(tmp_path):
         np.testing.assert_array_equal(read_links(path, (5, 4)), MASK)
 
 
+def test_a_toast_vector_is_read_in_the_order_of_the_qm_file(tmp_path):
+    sources, detectors = [[5, 0], [15, 0]], [[4, 10], [10, 10], [16, 10]]
+    (tmp_path / "a.qm").write_text(qm_text(sources, detectors, [[2, 0], [1, 2, 0]]))
+    (tmp_path / "a.toml").write_text(f'{SLAB}sources.file = "a.qm"\ndetectors.file = "a.qm"\n')
+    build_model(load_config(tmp_path / "a.toml"), tmp_path / "model.hdf5")
+    np.save(tmp_path / "a.npy", [1.0, 2, 3, 4, 5])
+    scan = read_scan_for(load_model(tmp_path / "model.hdf5").compression, tmp_path / "a.npy", None)
+    np.testing.assert_array_equal(scan.readings, [[2, 5], [np.nan, 3], [1, 4]])
+
+
 def test_links_in_doubt_are_named(tmp_path):
     (tmp_path / "a.link").write_text("2 3\n3 1\n1 2\n")
     with pytest.warns(UserWarning, match="detectors of one source"):
         assert read_links(tmp_path / "a.link", (3, 3)).sum() == 6
+    (tmp_path / "a.csv").write_text("1,2,0\n1,2,0\n")
+    assert read_links(tmp_path / "a.csv", (3, 2)).tolist() == [[1, 1], [1, 1], [0, 0]]
     (tmp_path / "a.link").write_text("2 3 4\n3 4 1\n4 1 2\n")
     with pytest.raises(FluostreamError, match="in row i the detectors.*3 rows"):
         read_links(tmp_path / "a.link", (4, 4))

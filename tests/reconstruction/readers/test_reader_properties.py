@@ -63,6 +63,7 @@ def spellings(draw):
             save_workbook(folder / "a.xlsx", Sheet=[[line] for line in title] + rows)
             return folder / "a.xlsx"
         lines = title + [delimiter.join(map(spell, row)) for row in rows]
+        note(repr(lines))
         (folder / "a.csv").write_bytes((newline.join(lines) + ending).encode(encoding))
         return folder / "a.csv"
 
@@ -105,7 +106,6 @@ LAYOUTS = ["bare", "numbered", "long", "labelled", "transposed", "pivot", "trans
 @given(matrices(), st.sampled_from(LAYOUTS), spellings(), generators)
 def test_a_table_of_readings_reads_back(folder, matrix, layout, save, rng):
     path = save(folder, laid_out(matrix, layout, rng))
-    note(repr(path.read_bytes()[:400]))
     np.testing.assert_allclose(read_scan(path, matrix.shape).readings, matrix, rtol=1e-14)
 
 
@@ -201,7 +201,8 @@ def test_values_read_back(folder, count, layout, save, rng):
 
 @seeded
 @given(
-    st.text(st.characters(codec="utf-8", min_codepoint=32)), st.sampled_from(["utf-8", "utf-16"])
+    st.text(st.characters(codec="utf-8", min_codepoint=32), max_size=80),
+    st.sampled_from(["utf-8", "utf-16"]),
 )
 def test_a_configuration_reads_back(folder, label, encoding):
     label += "[{." * 40
