@@ -5,7 +5,6 @@ scans a second, the time to stop, and what saving costs in space and in a full f
 """
 
 import argparse
-import os
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +14,13 @@ import numpy as np
 
 from acquisition import Publisher
 from acquisition.reconstructor.archive import Archive, file_name
+from benchmarks.mouse_files import find_mouse
 from benchmarks.pipeline import Pipeline, wait_for
 from benchmarks.problems import bundled, disc
 from benchmarks.report import isolated, median_seconds, table, timed
 from reconstruction import Method, Solver, build_model, load_model
 from reconstruction.model.result import ScanInfo
+from reconstruction.setup.config import Config
 from reconstruction.store.scan_file import read_scan_for
 from simulator import SimulatedScanner
 
@@ -91,21 +92,6 @@ def of_disc(folder, scans):
     table(f"Latency; one float32 {shape} product takes {product:.1f} ms", headings, rows)
 
 
-def atlas(data):
-    """The scanner and the optics of the atlas's scans."""
-    mua = {2: 0.0136, 9: 0.024, 15: 0.024, 16: 0.072, 17: 0.072, 18: 0.072, 19: 0.05, 21: 0.076}
-    musp = {2: 0.86, 9: 0.89, 15: 0.89, 16: 0.56, 17: 0.56, 18: 0.56, 19: 0.54, 21: 1.09}
-    optics = {"mua": mua | {"default": 0.0191}, "musp": musp | {"default": 0.66}}
-    optics = {name: {str(key): v for key, v in values.items()} for name, values in optics.items()}
-    return bundled(
-        "mouse",
-        mesh={"shape": None, "file": str(data / "Digimouse_Mesh_1L.mat")},
-        optics={"excitation": optics},
-        sources={"start": [11, 36, -50], "stop": [25, 76, -50], "count": [8, 15, 1]},
-        detectors={"start": [4.15, 29.15, 50], "stop": [32.65, 86.45, 50], "count": [96, 192, 1]},
-    )
-
-
 def saturate(frames, shape, rng):
     """A patch of 4 × 4 pixels in every frame, somewhere new in its middle half."""
     frames = frames.reshape(-1, *shape).copy()
@@ -127,14 +113,11 @@ def preview_times(model, emission, excitation):
 
 
 def of_mouse(folder, scans):
-    data = Path(os.environ.get("FLUOSTREAM_TEST_DATA", folder), "mouse").absolute()
-    name = "atlas" if data.is_dir() else "mouse"
-    config = atlas(data) if data.is_dir() else bundled("mouse")
-    model = built(config, path := folder / f"{name}.hdf5")
-    if data.is_dir():
-        scan = read_scan_for(model.compression, data / "emission-two.tif", data / "excitation.tif")
-    else:
-        scan = SimulatedScanner(config).record()
+    with TemporaryDirectory() as scratch:
+        mouse = find_mouse(None, Path(scratch))
+        name, config = mouse.name, Config.model_validate(mouse.settings)
+        model = built(config, path := folder / f"{name}.hdf5")
+        scan = read_scan_for(model.compression, mouse.emission, mouse.excitation)
     emission, excitation = (
         np.minimum(counts.T, _SATURATED - 1).astype(np.uint16, order="C")
         for counts in (scan.readings, scan.excitation)

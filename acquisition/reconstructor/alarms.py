@@ -5,6 +5,7 @@ from reconstruction.model.result import Result
 _KINDS = {
     "sources are missing": "lost frames",
     "unexplained": "poor fit",
+    "fit the model badly": "poor fit",
     "saturated": "saturation",
     "reading is zero": "no signal",
 }

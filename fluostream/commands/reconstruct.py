@@ -74,6 +74,8 @@ def reconstruct(
         previews=preview,
     )
     run_reconstructor(job, compressor, where, stop)
+    # All is closed. Python would now wait for the threads whose work was given up.
+    os._exit(0)
 
 
 def _leave_soon_after(stop: Event) -> None:
