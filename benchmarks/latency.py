@@ -141,7 +141,7 @@ def of_mouse(folder, scans):
 
 
 def of_series(folder, scans):
-    config, count = bundled("cylinder"), scans or 600
+    config, count = bundled("cylinder"), scans or 300
     model, scanner = built(config, path := folder / "cylinder.hdf5"), SimulatedScanner(config)
     recorded = [scanner.record(number) for number in range(20)]
     with TemporaryDirectory() as scratch, Pipeline(path, scratch) as pipeline:

@@ -33,7 +33,8 @@ def fit_png(
         raise FluostreamError("No reading that was fitted is other than zero, so none is drawn.")
     misfits = _misfits(measured, predicted)
     figure = Figure(figsize=(11, 9 if _is_camera(comparison) else 7), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[figure.get_figheight() - 3, 3])
+    halves = figure.add_gridspec(2, height_ratios=[figure.get_figheight() - 3, 3])
+    above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     if comparison.frame and _is_camera(comparison):
         frames = [readings.reshape(-1, *comparison.frame) for readings in (measured, predicted)]
         _draw_frames(above, frames[0], frames[1], misfits, titles)

@@ -72,7 +72,8 @@ def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
     projections = [body.whole(view) for view in views]
     for field, (name, values) in enumerate(fields.items()):
         # The power lifts faint targets out of the black.
-        row, scale = sheet.rows[field], PowerNorm(0.7, 0, _top(values.max()))
+        scale: Normalize = PowerNorm(0.7, 0, _top(values.max()))
+        row = sheet.rows[field]
         for axes, view, layer in zip(row, views, projections, strict=True):
             shown = layer.paint(axes, field, "inferno", scale)
             layer.outline(axes, "white")
