@@ -63,12 +63,13 @@ class WholeOperator:
         """Vᵀ diag(density) U."""
         size = np.abs(density).max()
         data = np.multiply(self.other.adjoint(self.fields, density / size), size, dtype=float)
-        return data if self.fields_of_sources else data.T
+        return np.asarray(data if self.fields_of_sources else data.T)
 
     def adjoint(self, data: Floats) -> Floats:
         size = np.abs(data).max() or 1.0
         mixtures = (data if self.fields_of_sources else data.T) / size
-        return np.multiply(np.vecdot(self.other.apply(mixtures), self.fields), size, dtype=float)
+        image = np.vecdot(self.other.apply(mixtures), self.fields)
+        return np.asarray(size * image.astype(float))
 
 
 def reduce_and_measure(
