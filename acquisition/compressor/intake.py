@@ -14,6 +14,7 @@ from acquisition.protocol.network import (
     Socket,
     bind,
     happenings,
+    keep_freed_memory,
     pending_views,
 )
 
@@ -36,6 +37,7 @@ class Intake:
     """`answered` is the socket of scanners that listen, and the first of `sockets`."""
 
     def __init__(self, network: Network, where: Listening, detectors: int) -> None:
+        keep_freed_memory()
         usual = max(wire.frame_size(detectors), wire.MAX_BUNDLE_BYTES)
         self._limit = max(usual, MAX_MESSAGE_BYTES)
         limits = {"maxmsgsize": self._limit, "rcvhwm": max(_QUEUE_BYTES // usual, 4)}

@@ -12,6 +12,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import zmq
 
 from acquisition.protocol.defaults import LOOPBACK
@@ -22,6 +23,7 @@ Socket = zmq.Socket[bytes]
 
 # ZeroMQ's limit on a message counts the bytes that encryption adds.
 _CURVE_BYTES = 33
+_LARGEST_BLOCK_BYTES = 31 << 20
 _IN_PLACE_BYTES = 1 << 20
 _DEFAULTS = {
     "linger": 100,
@@ -209,6 +211,15 @@ def happenings(watcher: Socket) -> Iterator[zmq.Event]:
         while True:
             event, _ = watcher.recv_multipart(_NOW)
             yield zmq.Event(int.from_bytes(event[:2], sys.byteorder))
+
+
+def keep_freed_memory() -> None:
+    """For a process that carries frames: have the C library reuse the memory of old messages.
+
+    glibc hands freed memory back to the system, which must then clear each page of the next
+    message. It stops doing so for up to twice the largest block that it has seen freed.
+    """
+    np.empty(_LARGEST_BLOCK_BYTES, np.uint8)
 
 
 def offer(opened: Socket, *parts: bytes) -> bool:

@@ -9,7 +9,7 @@ import zmq
 
 from acquisition.protocol import wire
 from acquisition.protocol.link import Link
-from acquisition.protocol.network import Network, Port, Remote
+from acquisition.protocol.network import Network, Port, Remote, keep_freed_memory
 from acquisition.publisher.window import Window
 from reconstruction.core.errors import FluostreamError
 
@@ -23,6 +23,7 @@ class Courier:
     """Hold `lock` to use the window or any method but `close`. It guards the socket too."""
 
     def __init__(self, window: Window, remote: Remote, frame_bytes: int) -> None:
+        keep_freed_memory()
         self._window = window
         self._network = Network(remote)
         queue = max(_QUEUE_BYTES // max(frame_bytes, wire.MAX_BUNDLE_BYTES), 4)
