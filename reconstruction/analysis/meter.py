@@ -18,6 +18,8 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.scene import Scene
 
+_AMOUNT, _SHARP = 0, 1  # columns of a table
+
 
 @dataclass(slots=True)
 class Quantities:
@@ -63,20 +65,26 @@ class Meter:
         self, image: Floats, deviations: Mapping[str, float] | None = None
     ) -> list[Quantities]:
         """`deviations` are those of the amounts, by the `key` of each region."""
+        return self.of_many([image], [deviations or {}])[0]
+
+    def of_many(
+        self, images: Sequence[Floats], deviations: Sequence[Mapping[str, float]]
+    ) -> list[list[Quantities]]:
+        """The same for several images, which is faster than one by one."""
         mesh = self.scene.mesh
-        if len(image) != len(mesh.points):
+        if any(len(image) != len(mesh.points) for image in images):
             raise FluostreamError("The image has not one value for each node of its mesh.")
-        regions = self._fixed + [region_above(mesh, image, share) for share in self._above]
-        # With the length checked, "clip" only spares the test of each index.
-        values = [image.take(region.nodes, mode="clip") for region in regions]
-        amounts = np.array([r.weights.dot(part) for r, part in zip(regions, values, strict=True)])
-        sharp = amounts.copy()
+        stack = np.array(images, float)
+        tables = np.array([_table(region, stack) for region in self._fixed])
         labelled = len(self._sharpening)
-        sharp[:labelled] = self._sharpening.dot(amounts[:labelled])
-        return [
-            _quantities(*parts, deviations or {})
-            for parts in zip(regions, values, amounts.tolist(), sharp.tolist(), strict=True)
-        ]
+        tables[:labelled, :, _SHARP] = self._sharpening @ tables[:labelled, :, _AMOUNT]
+        found = []
+        for image, known, rows in zip(stack, deviations, tables.swapaxes(0, 1), strict=True):
+            bright = [region_above(mesh, image, share) for share in self._above]
+            numbers = rows.tolist() + [_table(r, image[None])[0].tolist() for r in bright]
+            pairs = zip(self._fixed + bright, numbers, strict=True)
+            found.append([_quantities(region, row, known) for region, row in pairs])
+        return found
 
 
 def check_shares(shares: Sequence[float]) -> None:
@@ -87,16 +95,23 @@ def check_shares(shares: Sequence[float]) -> None:
             )
 
 
-def _quantities(
-    region: Region, values: Floats, amount: float, sharp: float, deviations: Mapping[str, float]
-) -> Quantities:
-    """`values` are those at the region's nodes, and are overwritten."""
-    mean = amount / region.volume if region.volume else math.nan
+def _table(region: Region, images: Floats) -> Floats:
+    """A row for each image: the amount, the same again to be sharpened, mean, peak and centroid."""
+    # With the images' length checked, "clip" only spares the test of each index.
+    values = images.take(region.nodes, axis=1, mode="clip")
+    amounts = values @ region.weights
+    means = amounts / (region.volume or math.nan)
     # A small ball may hold no node.
-    peak = float(np.maximum.reduce(values[: region.inner], initial=mean))
+    peaks = np.maximum(values[:, : region.inner].max(axis=1, initial=-math.inf), means)
     # Negative lobes could carry a signed centroid anywhere, even out of the body.
     positive = np.maximum(values, 0.0, out=values)
-    mass = float(region.weights.dot(positive)) or math.nan
-    centroid = tuple([moment / mass for moment in region.moments.dot(positive).tolist()])
+    masses = positive @ region.weights
+    centroids = region.moments @ positive.T / np.where(masses > 0, masses, math.nan)
+    return np.array([amounts, amounts, means, peaks, *centroids]).T
+
+
+def _quantities(region: Region, row: list[float], deviations: Mapping[str, float]) -> Quantities:
+    amount, sharp, mean, peak = row[:4]
     deviation = deviations.get(region.key, math.nan) if deviations else math.nan
+    centroid = tuple(row[4:])
     return Quantities(region.name, region.volume, amount, mean, peak, centroid, deviation, sharp)

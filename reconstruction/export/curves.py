@@ -15,6 +15,8 @@ from reconstruction.core.errors import FluostreamError
 
 _TIME_UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 _MOST_PANELS = 100
+# Of the largest amount. On a scale of its own, an empty region's ripples would look like a signal.
+_LEAST_RANGE = 0.1
 
 
 def write_curves(path: Path, measurements: Sequence[Measurement]) -> None:
@@ -30,11 +32,14 @@ def write_curves(path: Path, measurements: Sequence[Measurement]) -> None:
     figure = Figure(figsize=size, layout="constrained")
     span = measurements[-1].time
     time_unit, seconds = next((unit for unit in _TIME_UNITS if span >= 3 * unit[1]), ("s", 1))
+    amounts = [found.amount for scan in measurements for found in scan.regions.values()]
+    least_top = _LEAST_RANGE * np.fmax.reduce(amounts, initial=0.0)
     first = None
     for number, name in enumerate(names, 1):
         axes = figure.add_subplot(rows, columns, number, sharex=first)
         first = first or axes
         _draw_curve(axes, name, [scan for scan in measurements if name in scan.regions], seconds)
+        axes.set_ylim(top=max(axes.get_ylim()[1], least_top))
     figure.supxlabel(f"time since the first scan ({time_unit})", fontsize="medium")
     figure.supylabel(_amount_label(measurements), fontsize="medium")
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}

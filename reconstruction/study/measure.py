@@ -5,11 +5,13 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby, islice
 from os import PathLike
 
 from reconstruction.analysis.measurement import Measurement
 from reconstruction.analysis.meter import Meter, Quantities, check_shares
 from reconstruction.analysis.regions import Ball
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import serial_blas
@@ -18,6 +20,7 @@ from reconstruction.store.result_file import load_result
 from reconstruction.store.series_file import Places, StoredScan, read_images
 
 _Measured = tuple[StoredScan, list[Quantities]]
+_VALUES_AT_ONCE = 1_000_000
 
 
 def measure_results(
@@ -37,13 +40,15 @@ def measure_results(
     meters: dict[str, Meter] = {}
     found: list[_Measured] = []
     with serial_blas():
-        for scan, image in read_images(results):
+        for scans, images in _handfuls(results):
+            first = scans[0]
             try:
-                if scan.scene not in meters:
-                    meters[scan.scene] = Meter(load_result(scan.path).scene, balls, above)
-                found.append((scan, meters[scan.scene](image, scan.deviations)))
+                if first.scene not in meters:
+                    meters[first.scene] = Meter(load_result(first.path).scene, balls, above)
+                measures = meters[first.scene].of_many(images, [s.deviations for s in scans])
             except FluostreamError as error:
-                raise _naming(scan, error) from None
+                raise _naming(first, error) from None
+            found += zip(scans, measures, strict=True)
         found.sort(key=lambda measured: measured[0].started)
         _warn_of_mixed_kinds([scan for scan, _ in found])
         if model is not None:
@@ -60,6 +65,15 @@ def measure_results(
         )
         for scan, measures in found
     ]
+
+
+def _handfuls(results: Places) -> Iterator[tuple[Sequence[StoredScan], Sequence[Floats]]]:
+    """Runs of results of one scene, a few megabytes of images at a time."""
+    runs = groupby(read_images(results), lambda pair: (pair[0].scene, len(pair[1])))
+    for (_, nodes), run in runs:
+        while handful := list(islice(run, 1 + _VALUES_AT_ONCE // max(nodes, 1))):
+            scans, images = zip(*handful, strict=True)
+            yield scans, images
 
 
 def _with_deviations(
