@@ -39,6 +39,9 @@ def batch(
     strength: options.Strength = None,
     blank: options.Blank = None,
     excitation: options.Excitation = None,
+    blank_excitation: Annotated[
+        Path | None, Option(metavar="FILE", help="The own excitation readings of --blank.")
+    ] = None,
     balls: Balls = None,
     above: Above = None,
 ) -> None:
@@ -55,6 +58,7 @@ def batch(
         above=tuple(above or ()),
         excitation=excitation and excitation.absolute(),
         blank=blank and blank.absolute(),
+        blank_excitation=blank_excitation and blank_excitation.absolute(),
     )
     execute = run_here if scheduler is None else partial(run_on_cluster, scheduler)
     reports = []

@@ -39,6 +39,7 @@ class Choices:
     above: tuple[float, ...] = ()
     excitation: Path | None = None
     blank: Path | None = None
+    blank_excitation: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Job:
     readings: Path
     excitation: Path | None
     blank: Path | None
+    blank_excitation: Path | None
     result: Path
     inputs: str
     choices: Choices
@@ -146,9 +148,9 @@ class Runner:
         return self._meter
 
     def _solver_for(self, job: Job, model: Model) -> Solver:
-        blank_files = job.blank and (job.blank, job.excitation)
+        blank_files = job.blank and (job.blank, job.blank_excitation)
         if self._solver is None or self._solver[0] != blank_files:
-            blank = read_blank(model, job.blank, job.excitation) if job.blank else None
+            blank = read_blank(model, job.blank, job.blank_excitation) if job.blank else None
             self._solver = blank_files, Solver(model, job.choices.method, blank=blank)
         return self._solver[1]
 

@@ -28,9 +28,7 @@ class Planner:
         self._out, self._choices, self._bundled = out, choices, bundled
         self._fingerprints = Fingerprints()
         self._configured = cache(self._configure)
-        self._inputs = {
-            path.resolve() for row in rows for path in (row.readings, row.excitation) if path
-        }
+        self._inputs = {path.resolve() for row in rows for path in row.scan_files}
         self._file_names: set[str] = set()
 
     def job(self, row: Row) -> Job:
@@ -42,7 +40,8 @@ class Planner:
         config, model = self._configured(row.config)
         excitation = row.excitation or self._choices.excitation
         blank = row.blank or self._choices.blank
-        files = row.readings, excitation, blank
+        blank_excitation = blank and (self._own_excitation_of_blank(row) or excitation)
+        files = row.readings, excitation, blank, blank_excitation
         contents = [path and self._fingerprints.of_data(path) for path in files]
         return Job(
             line=row.line,
@@ -52,10 +51,15 @@ class Planner:
             readings=row.readings,
             excitation=excitation,
             blank=blank,
+            blank_excitation=blank_excitation,
             result=result,
             inputs=fingerprint(row.name, model, contents, asdict(self._choices.method)),
             choices=self._choices,
         )
+
+    def _own_excitation_of_blank(self, row: Row) -> Path | None:
+        """The option's belongs to the option's blank, not to one that the row names."""
+        return row.blank_excitation or (None if row.blank else self._choices.blank_excitation)
 
     def _configure(self, path: Path) -> tuple[Config, str]:
         if not path.exists() and not path.suffix:
@@ -80,7 +84,7 @@ class Planner:
         with suppress(FluostreamError):
             if kind_of(result):
                 with read_file(result) as file:
-                    foreign |= file.kind != "result" or INPUTS not in file["metadata"]
+                    foreign = file.kind != "result" or INPUTS not in file["metadata"]
         if foreign:
             raise FluostreamError(
                 f"Its result would replace {result}, which no batch has made. Choose another "

@@ -14,7 +14,7 @@ from reconstruction.readers.guards import parsing
 from reconstruction.readers.text import read_text, require_file
 
 REQUIRED = ("name", "config", "readings")
-_OPTIONAL = ("excitation", "blank")
+_OPTIONAL = ("excitation", "blank", "blank_excitation")
 _OTHER_NAMES = {"configuration": "config", "reading": "readings", "emission": "readings"}
 _NOTHING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e]")
@@ -35,8 +35,14 @@ class Row:
     readings: Path | None
     excitation: Path | None
     blank: Path | None
+    blank_excitation: Path | None
     notes: dict[str, str]
     problem: str
+
+    @property
+    def scan_files(self) -> list[Path]:
+        files = self.readings, self.excitation, self.blank, self.blank_excitation
+        return [path for path in files if path]
 
     @property
     def title(self) -> str:
@@ -129,7 +135,7 @@ def _cleaned(cell: str) -> str:
 def _key(heading: str) -> str:
     """The readings may be headed `Readings file`, `readings_path` or `READINGS (.tif)`."""
     key = re.sub(r"\s*[(\[].*|[\s_-](file|path)$", "", heading.lower()).strip("#*: ")
-    return _OTHER_NAMES.get(key, key)
+    return _OTHER_NAMES.get(key, re.sub(r"[\s-]+", "_", key))
 
 
 def _refuse_misspelt(path: Path, keys: list[str]) -> None:

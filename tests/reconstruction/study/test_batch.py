@@ -32,9 +32,10 @@ def study(fibres, tmp_path):
     np.savetxt(folder / "mua.txt", np.full(len(fibres.model.scene.mesh.points), 0.009))
     for number in (1, 2, 3):
         np.save(folder / f"{number}.npy", number * fibres.scan.readings)
+    np.save(folder / "dim.npy", fibres.scan.excitation)
     np.save(folder / "light.npy", 2 * fibres.scan.excitation)
 
-    def table(*rows, headings="name,config,readings,excitation,blank,group"):
+    def table(*rows, headings="name,config,readings,excitation,blank,group,Blank excitation"):
         (folder / "study.csv").write_text("\n".join([headings, *rows]), "utf-8")
         return folder / "study.csv"
 
@@ -51,7 +52,9 @@ def solved(table, out, choices=CHOICES):
 
 def test_a_batch_gives_the_images_of_solve_and_one_summary(fibres, study, tmp_path):
     table = study(
-        "=1+1,a.toml,1.npy,,,007", "m2,b.toml,3.npy,light.npy,,@b", "../M2,a.toml,3.npy,,1.npy"
+        "=1+1,a.toml,1.npy,,,007",
+        "m2,b.toml,3.npy,light.npy,,@b",
+        "../M2,a.toml,3.npy,light.npy,1.npy,,dim.npy",
     )
     out = tmp_path / "out"
     batch(table, out, alpha=str(fibres.alpha), balls=["0,0,5"])
@@ -63,7 +66,7 @@ def test_a_batch_gives_the_images_of_solve_and_one_summary(fibres, study, tmp_pa
     assert (summary.amount_sd > 0).all()
     expected = Solver(fibres.model, Method(alpha=fibres.alpha)).solve(fibres.scan.readings)
     amount = expected.scene.mesh.lumped_mass @ expected.concentration
-    assert whole.amount.tolist() == pytest.approx([amount, 1.5 * amount, 2 * amount], rel=2e-3)
+    assert whole.amount.tolist() == pytest.approx([amount, 1.5 * amount, 0.5 * amount], rel=2e-3)
     first = load_result(out / whole.file[0])
     assert first.scan.label == "=1+1"
     assert distance(first.concentration, expected.concentration) < 1e-5
