@@ -60,6 +60,8 @@ def shape_target(
 ) -> Target:
     """A ball, cube, bump or gaussian with the peak `value`, and by default its exact amount."""
     center = np.asarray(center, float)
+    if center.shape != (mesh.dimension,) or not radius > 0:
+        raise ValueError(f"A target needs {mesh.dimension} coordinates and a positive radius.")
     order = np.inf if shape == "cube" else 2
     from_center = np.linalg.norm(_cell_centers(mesh) - center, order, axis=1)
     edge, extent = _HALF_WIDTHS[shape] * radius, _EXTENTS[shape] * radius

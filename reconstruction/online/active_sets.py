@@ -12,6 +12,8 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.online.misfit import Misfit
 
+_POLISHED_ALPHA = 1e-7
+
 
 class FewNodes:
     """The nodes that have been tried so far, with their columns of A at hand."""
@@ -19,6 +21,7 @@ class FewNodes:
     def __init__(self, misfit: Misfit, nodes: Ints) -> None:
         self._misfit = misfit
         self.nodes, self._rows = nodes, misfit.columns(nodes)
+        self._gram = np.empty((0, 0))
 
     def add(self, nodes: Ints) -> Floats:
         """Returns the new columns, as rows."""
@@ -28,6 +31,7 @@ class FewNodes:
 
     def keep(self, places: Ints) -> None:
         self.nodes, self._rows = self.nodes[places], self._rows[places]
+        self._gram = np.empty((0, 0))
 
     def adjoint(self, z: Floats) -> Floats:
         return z @ self._rows.T
@@ -36,20 +40,30 @@ class FewNodes:
         self, active: Bools, alpha: float, data: Floats, prior: Floats
     ) -> tuple[Floats, Floats]:
         """z, and prior + Aᵀ z at all these nodes."""
-        rows = self._rows[active]
-        unexplained = data - prior[..., active] @ rows
+        places = np.flatnonzero(active)
+        rows = self._rows[places]
+        unexplained = data - prior[..., places] @ rows
         if len(rows) >= rows.shape[1]:
             z = inverse_of(rows.T @ rows, alpha)(unexplained)
             return z, prior + self.adjoint(z)
-        inverse = inverse_of(rows @ rows.T, alpha)
+        inverse = inverse_of(self._overlaps(places), alpha)
         departure = inverse(unexplained @ rows.T)
         z = (unexplained - departure @ rows) / alpha
-        # A small α magnifies the rounding errors of z. This step takes out those that A sees.
-        correction = inverse(z @ rows.T - departure)
-        z -= correction @ rows
+        if alpha < _POLISHED_ALPHA:
+            # A small α magnifies the rounding errors of z. This takes out those that A sees.
+            correction = inverse(z @ rows.T - departure)
+            z, departure = z - correction @ rows, departure + alpha * correction
         change = self.adjoint(z)
-        change[..., active] = departure + alpha * correction
+        change[..., places] = departure
         return z, prior + change
+
+    def _overlaps(self, places: Ints) -> Floats:
+        """Aᵀ A among these nodes. Each product of two columns is formed once."""
+        known = len(self._gram)
+        if known < len(self._rows):
+            new = self._rows[known:] @ self._rows.T
+            self._gram = np.block([[self._gram, new[:, :known].T], [new]])
+        return self._gram[places].take(places, axis=1)
 
 
 class AllNodes:

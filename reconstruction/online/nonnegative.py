@@ -14,7 +14,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.online.active_sets import AllNodes, FewNodes
 from reconstruction.online.misfit import Misfit
 
-_STEPS = 1000
+_STEPS, _SHORTEST, _OVERSHOOT = 1000, 1e-9, 1.5
 # Relative errors: of the result, and of what only leads to it.
 _TOLERANCE, _ROUGH = 1e-8, 0.05
 # From far off, Newton's steps are tiny for a small α. So it is approached through larger ones.
@@ -22,7 +22,7 @@ _FAR_ALPHA, _CLOSE_ALPHA, _STAGE_RATIO = 1e-5, 1e-7, 10.0
 # Below this α, float32 cannot tell which nodes ask to enter.
 _SINGLE_ALPHA = 1e-7
 # So many nodes are admitted at least, and so many may be left asking before the last stage.
-_BATCH, _WAITING = 150, 1000
+_BATCH, _WAITING = 80, 1000
 # Beyond this many nodes for each datum, their columns cost more than passes over the basis.
 _FEW = 4
 # Dropping idle nodes could go in circles, so it is done only this often.
@@ -77,10 +77,12 @@ class NonnegativeFit:
             asking = self._asking(alpha, prior, z)
             if error <= tolerance and len(asking) <= waiting:
                 return z, values
-            aim = _ROUGH if len(asking) > _BATCH / 3 else tolerance
+            aim = _ROUGH if len(asking) > _BATCH / 2 else tolerance
             # The more of the last batch were kept, the more are wanted.
             before, active = active, np.count_nonzero(values > 0)
             admitted = asking[: max(_BATCH, 2 * (active - before))]
+            if active > self._misfit.basis.rank and len(asking) > self._limit:
+                admitted = asking
             if len(values) + len(admitted) > self._limit and clearings < _CLEARINGS:
                 kept = np.argsort(-values)[: 2 * active]
                 tried.keep(kept)
@@ -114,7 +116,7 @@ class NonnegativeFit:
             if crossed <= tolerance * size:
                 return next_z, next_values, float(crossed / size) if crossed else 0.0
             step, change = next_z - z, next_values - values
-            length = _line_minimum(values, change, (alpha * z - data) @ step, alpha * step @ step)
+            length = _step_length(values, change, (alpha * z - data) @ step, alpha * step @ step)
             z, values = z + length * step, values + length * change
         raise FluostreamError("The non-negative fit does not settle. Give a larger alpha.")
 
@@ -136,17 +138,34 @@ def _stages(alpha: float, first: float) -> Floats:
     return alpha * _STAGE_RATIO ** np.arange(larger, -1, -1)
 
 
+def _step_length(values: Floats, change: Floats, slope: float, curvature: float) -> float:
+    """Somewhat beyond the best step, which shows the next one more of the nodes that will enter."""
+
+    def dual(t: float) -> float:
+        image = np.maximum(values + t * change, 0)
+        return float(image @ image / 2 + t * slope + t**2 * curvature / 2)
+
+    best = _line_minimum(values, change, slope, curvature)
+    longer = min(_OVERSHOOT * best, 1.0)
+    return longer if dual(longer) < 0.9 * dual(0) + 0.1 * dual(best) else best
+
+
 def _line_minimum(values: Floats, change: Floats, slope: float, curvature: float) -> float:
-    """The step in (0, 1] that is best for the dual objective, whose derivative only rises."""
-    relevant = (values > 0) | (values + change > 0)
-    values, change = values[relevant], change[relevant]
+    """The step in (0, 1] that is best for the dual objective.
 
-    def derivative(t: float) -> float:
-        return float(np.maximum(values + t * change, 0) @ change + slope + t * curvature)
-
-    low, high = 0.0, 1.0
-    if derivative(high) > 0:
-        for _ in range(30):
-            middle = (low + high) / 2
-            low, high = (low, middle) if derivative(middle) > 0 else (middle, high)
-    return high
+    Its derivative is slope + t · curvature + change · max(0, values + t · change), which rises,
+    and is linear between the steps at which a node crosses zero.
+    """
+    active = values > 0
+    crossing = np.flatnonzero(active != (values + change > 0))
+    crossing = crossing[np.argsort(-values[crossing] / change[crossing])]
+    ends = np.append(-values[crossing] / change[crossing], 1.0)
+    # A node that rises enters the sum, and one that falls leaves it.
+    entering = np.abs(change[crossing])
+    slopes = np.append(slope + values[active] @ change[active], values[crossing] * entering)
+    curvatures = np.append(curvature + change[active] @ change[active], change[crossing] * entering)
+    slopes, curvatures = np.cumsum(slopes), np.cumsum(curvatures)
+    risen = np.flatnonzero(slopes + ends * curvatures > 0)
+    if not len(risen):
+        return 1.0
+    return float(np.clip(-slopes[risen[0]] / curvatures[risen[0]], _SHORTEST, 1))

@@ -9,6 +9,10 @@ from reconstruction.online.misfit import Misfit
 from reconstruction.online.nonnegative import NonnegativeFit
 
 _STRENGTHS = 0.032 / 2.0 ** np.arange(9)
+# The search ends after so many strengths that are no better, or at an image that is not sparse.
+_PATIENCE, _MOST_NODES = 2, 2000
+# Misfits within this factor are as good, since spikes can gain that much by fitting the noise.
+_TIE = 1.05
 
 
 def fit_sparse(
@@ -25,21 +29,22 @@ def fit_sparse(
         return image(strength)[0], strength
     # The penalty first takes away the haze around the targets, which improves the fit, and then
     # the targets themselves. The strong end is the cheap one to start from.
-    strength = float(_STRENGTHS[0])
-    best, least = image(strength)
-    for weaker in _STRENGTHS[1:]:
-        if np.count_nonzero(best) > len(misfit.data):
-            # With more nodes than data the image is not sparse, and each fit is dear.
+    images, residuals = [], []
+    for candidate in _STRENGTHS:
+        x, residual = image(candidate)
+        images.append(x)
+        residuals.append(residual)
+        best = np.flatnonzero(np.square(residuals) <= _TIE * min(residuals) ** 2)[-1]
+        if len(images) > best + _PATIENCE or np.count_nonzero(x) > _MOST_NODES:
             break
-        x, residual = image(weaker)
-        if residual >= least:
-            break
-        best, least, strength = x, residual, float(weaker)
-    return best, strength
+    return images[best], float(_STRENGTHS[best])
 
 
 def _rescaled(misfit: Misfit, graph: Graph, alpha: float, x: Floats) -> tuple[Floats, float]:
-    """x with each island scaled to what is best without the L1 penalty, and its residual."""
+    """x with each island scaled to what is best without the L1 penalty, and its residual.
+
+    As in cross-validation, the residual is raised for each factor that was fitted.
+    """
     active = x > 0
     if not active.any():
         return x, 1.0
@@ -51,4 +56,6 @@ def _rescaled(misfit: Misfit, graph: Graph, alpha: float, x: Floats) -> tuple[Fl
     columns = misfit.reduce(misfit.basis.sums(islands, shapes, len(sizes)))
     matrix = np.vstack([columns.T, np.sqrt(alpha) * np.eye(len(sizes))])
     factors = nnls(matrix, np.pad(misfit.data, (0, len(sizes))), maxiter=50 * len(sizes))[0]
-    return shapes * factors[islands], float(np.linalg.norm(factors @ columns - misfit.data))
+    residual = np.linalg.norm(factors @ columns - misfit.data)
+    freedom = max(len(misfit.data) - len(sizes), 0.5) / len(misfit.data)
+    return shapes * factors[islands], float(residual / freedom)
