@@ -10,16 +10,14 @@ from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.memory import Memory
 from reconstruction.geometry import flat_cells
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.splitting import split
 from reconstruction.geometry.topology import collapsed, match_facets
 from reconstruction.readers.mesh_file import MeshFile, Origin
 from reconstruction.readers.meshes import checks
-from reconstruction.readers.meshes.raw import Block, RawMesh, body_blocks, cell_count, node_count
+from reconstruction.readers.meshes.raw import Block, RawMesh, body_blocks, node_count, require_cells
 
-_BYTES_PER_CELL = 300
 # Volumes of cells must neither overflow nor vanish.
 _LARGEST, _SMALLEST = 1e30, 1e-30
 
@@ -33,8 +31,7 @@ def convert(raw: RawMesh, path: Path) -> MeshFile:
         )
     place = raw.place or (lambda row: f"{path}, cell {row} (from 0)")
     node_count(len(raw.points))
-    count = cell_count(sum(len(b.rows) * (b.shape.corners - b.shape.dimension) for b in blocks))
-    Memory().require(_BYTES_PER_CELL * count, f"checking {path}", "Use a coarser mesh.")
+    require_cells(sum(len(b.rows) * (b.shape.corners - b.shape.dimension) for b in blocks))
     for block in blocks:
         _check_numbers(block, len(raw.points), path, place)
     points = _coordinates(raw.points, blocks, path)

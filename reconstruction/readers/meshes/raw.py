@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Floats, Ints
+from reconstruction.core.memory import Memory
 from reconstruction.geometry.splitting import Shape
 
 MAX_NODES = 20_000_000
 MAX_CELLS = 50_000_000
 MAX_MESH_BYTES = 2 * 10**9
+_BYTES_PER_CELL = 300
 
 
 class Unreadable(ValueError):
@@ -66,6 +68,12 @@ def node_count(stated: float) -> int:
 
 def cell_count(stated: float) -> int:
     return _within(stated, MAX_CELLS, "cells")
+
+
+def require_cells(count: int) -> None:
+    """Refuse a mesh that has too many simplices to be checked."""
+    size = _BYTES_PER_CELL * cell_count(count)
+    Memory().require(size, f"checking a mesh of {count:,} cells", "Use a coarser mesh.")
 
 
 def _within(stated: float, limit: int, what: str) -> int:

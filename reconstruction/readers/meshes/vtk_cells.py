@@ -10,7 +10,7 @@ import numpy as np
 
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.geometry.splitting import GRID_ORDER, Shape
-from reconstruction.readers.meshes.raw import Block, RawMesh, Unreadable, cell_count, node_count
+from reconstruction.readers.meshes.raw import Block, RawMesh, Unreadable, node_count, require_cells
 from reconstruction.readers.meshes.scanning import Rows
 
 POLYGON = 7
@@ -65,7 +65,7 @@ def grid_size(counts: list[int]) -> list[int]:
     if len(counts) != 3 or min(counts) < 1:
         raise Unreadable(f"its grid has the size {counts}")
     node_count(prod(counts))
-    cell_count(6 * prod(max(count - 1, 1) for count in counts))
+    require_cells(6 * prod(max(count - 1, 1) for count in counts))
     return counts
 
 

@@ -55,7 +55,11 @@ class _Geometry:
 
 
 def read_vtk_legacy(path: Path, *, binary: bool) -> RawMesh:
-    cursor = Cursor(path.read_bytes(), ">") if binary else Cursor(plain_text(path).lstrip())
+    content = path.read_bytes()
+    # The title may hold any bytes, so a file that needs no decoding gets none.
+    if not binary and (not content.startswith(b"# ") or b"\r" in content or b"\x1a" in content):
+        content = plain_text(path).lstrip()
+    cursor = Cursor(content, ">" if binary else "")
     cursor.raw_line()
     cursor.raw_line()  # the title
     cursor.line()  # ASCII or BINARY

@@ -157,8 +157,9 @@ def _parse(path: Path) -> tuple[Element, _Arrays]:
     if b"<!ENTITY" in data:
         raise Unreadable("it defines XML entities, which VTK never does")
     try:
-        root = ElementTree.fromstring(data)
-    except (ElementTree.ParseError, LookupError) as error:
+        # VTK writes names in the host's code page, and does not say which that is.
+        root = ElementTree.fromstring(data.decode(errors="replace"))
+    except ElementTree.ParseError as error:
         raise Unreadable(f"its XML is damaged or cut short ({error})") from None
     return root, _Arrays(
         byte_order=">" if root.get("byte_order") == "BigEndian" else "<",
