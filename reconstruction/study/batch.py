@@ -1,14 +1,16 @@
 """Run a table of scans, and sum it up in one table."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from reconstruction.analysis.measurement import QUANTITY_HEADINGS, quantity_cells
 from reconstruction.analysis.meter import check_shares
-from reconstruction.core.atomic import check_writable
+from reconstruction.core.atomic import PARTIAL, check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.export.tables import Cell, write_table
@@ -17,6 +19,7 @@ from reconstruction.study.plan import Planner
 from reconstruction.study.table import Row, read_study
 
 SUMMARY = "summary.csv"
+_DRAFT_SECONDS = 600
 _HEADINGS = (*QUANTITY_HEADINGS, "status", "alpha", "residual", "message", "file")
 
 # Takes the jobs of each model, and yields their outcomes in any order.
@@ -58,6 +61,7 @@ def run_batch(
     if summary.exists() and summary.samefile(table):
         raise FluostreamError(f"The summary would replace {table}. Choose another --out.")
     check_writable(summary)
+    _remove_abandoned_drafts(out)
     planner = Planner(list(rows.values()), out.absolute(), choices, bundled)
     jobs: dict[int, Job] = {}
     outcomes: dict[int, Outcome] = {}
@@ -81,6 +85,14 @@ def run_batch(
         summary.unlink(missing_ok=True)
         yield from map(ended, execute(_by_model(waiting), progress))
     _write_summary(summary, list(rows.values()), jobs, outcomes)
+
+
+def _remove_abandoned_drafts(out: Path) -> None:
+    """A killed worker leaves one behind, which may be as large as a model."""
+    for draft in [*out.glob(f"{PARTIAL}*"), *out.glob(f"models/{PARTIAL}*")]:
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _DRAFT_SECONDS:
+                draft.unlink()
 
 
 def _by_model(jobs: list[Job]) -> list[list[Job]]:

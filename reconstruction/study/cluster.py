@@ -156,7 +156,8 @@ def _connected(address: str) -> Iterator[Any]:
         raise FluostreamError(
             "--scheduler needs Dask. Install it with: pip install 'fluostream[cluster]'"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # It logs tracebacks of what is explained below.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ _FAMILIES = (
     {".hdr", ".img", ".mhd", ".nhdr", ".raw", ".zraw"},
     {".xdmf", ".xmf", ".h5"},
 )
+_INCLUDE = re.compile(rb'^\*.*\binput\s*=\s*"?([^,"\r\n]+)', re.IGNORECASE | re.MULTILINE)
 
 
 def fingerprint(*parts: object) -> str:
@@ -76,6 +78,8 @@ def _family(mesh: Path) -> list[Path]:
     """The file itself, and those beside it that its reader opens too."""
     if mesh.is_dir() or not mesh.parent.is_dir():
         return [mesh]
+    if mesh.suffix.lower() == ".inp":
+        return _with_includes(mesh)
     # NIRFAST's files are named by their common stem, which is no file and may have dots.
     stem, ending = (mesh.stem, mesh.suffix.lower()) if mesh.exists() else (mesh.name, "")
     family = next((endings for endings in _FAMILIES if ending in endings), set())
@@ -85,3 +89,15 @@ def _family(mesh: Path) -> list[Path]:
         if path.stem.lower() == stem.lower() and path.suffix.lower() in family and path.is_file()
     ]
     return sorted(found) or [mesh]
+
+
+def _with_includes(deck: Path) -> list[Path]:
+    """An Abaqus file, and those that it draws in."""
+    found = [deck.resolve()]
+    for path in found:
+        names = _INCLUDE.findall(path.read_bytes()) if path.is_file() else []
+        for name in names:
+            included = (path.parent / os.fsdecode(name).strip().replace("\\", "/")).resolve()
+            if included.is_file() and included not in found:
+                found.append(included)
+    return found

@@ -184,7 +184,12 @@ class Runner:
         def progress(step: str, fraction: float | None) -> None:
             self._progress(f"Model for {job.name}: {step}", fraction)
 
-        model = build_model(config, job.model, progress=progress)
+        try:
+            model = build_model(config, job.model, progress=progress)
+        except FluostreamError as error:
+            if config is job.config or "memory_gb" not in str(error):
+                raise
+            raise FluostreamError(f"{error} Or raise the worker's limit, which sets it.") from None
         self._built = True
         return model
 

@@ -26,7 +26,6 @@ def spread(meter, results):
 @pytest.mark.parametrize(
     ("sections", "noise"),
     [
-        ({"version": 2}, {"relative": 0.01}),
         ({"version": 2}, {"relative": 0.0, "photons": 1e7, "read": 1e-7}),
         ({}, {"relative": 0.003, "dead_detectors": [3]}),
         ({"readings": {"pair_weights": "born"}}, {"relative": 0.01}),

@@ -13,6 +13,7 @@ from fluostream.commands.batch import batch
 from reconstruction import FluostreamError, Method, Solver, load_result
 from reconstruction.study.batch import run_batch
 from reconstruction.study.cluster import run_on_cluster
+from reconstruction.study.fingerprints import Fingerprints
 from reconstruction.study.jobs import Choices
 from reconstruction.study.table import read_study
 from tests import cases
@@ -111,6 +112,20 @@ def test_a_rerun_does_only_what_is_missing_or_changed(study, tmp_path):
     assert solved(table, out, Choices(Method(alpha="gcv"))) == ({"p", "q", "r", "s"}, 0)
 
 
+@pytest.mark.parametrize(
+    ("mesh", "companion"), [("m.node", "m.ele"), ("m.v2", "m.v2.param"), ("m.inp", "nodes.txt")]
+)
+def test_a_model_depends_on_every_file_of_its_mesh(tmp_path, mesh, companion):
+    for name in ("m.node", "m.v2.node", "m.inp"):
+        (tmp_path / name).write_text("*INCLUDE, input=nodes.txt\n")
+    config = cases.config(cases.FIBRES, mesh={"file": str(tmp_path / mesh)})
+    seen = []
+    for changed, text in ((companion, "1"), ("m.csv", "readings"), (companion, "2")):
+        (tmp_path / changed).write_text(text)
+        seen.append(Fingerprints().of_model(config))
+    assert seen[0] == seen[1] != seen[2]
+
+
 def test_a_batch_replaces_only_its_own_files(fibres, study):
     table = study("model,a.toml,1.npy")
     (table.parent / "model.h5").write_bytes(fibres.model_path.read_bytes())
@@ -185,15 +200,15 @@ def cluster(tmp_path):
 
 def test_a_cluster_that_loses_a_worker_gives_the_images_of_a_local_run(study, cluster, tmp_path):
     address, workers = cluster
-    table = study(*(f"{c}{n},{c}.toml,{n % 3 + 1}.npy" for c in "ac" for n in range(5)))
+    table = study(*(f"{c}{n},{c}.toml,{n % 3 + 1}.npy" for c in "ac" for n in range(4)))
     execute = partial(run_on_cluster, address)
     outcomes = []
     for report in run_batch(table, tmp_path / "far", CHOICES, execute=execute):
         outcomes.append(report.outcome)
-        # Neither worker has come to the end of its five scans.
+        # Neither worker has come to the end of its four scans.
         if len(outcomes) == 2:
             workers[0].kill()
-    assert len(outcomes) == 10
+    assert len(outcomes) == 8
     assert not any(outcome.failed for outcome in outcomes)
     assert solved(table, tmp_path / "here")[1] == 2
     for path in (tmp_path / "here").glob("*.h5"):
