@@ -17,7 +17,7 @@ from reconstruction.setup.problem import make_problem
 from reconstruction.store.model_file import load_compression
 from reconstruction.store.scan_file import read_scan_for
 
-_CONVERGED = 2e-5  # the residual at which the iterate stands for the minimiser
+_STEPS = 150
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,15 @@ class Iterates:
     seconds: np.ndarray
     scale: np.ndarray  # from a concentration on the support to such an image
 
-    def distance(self, image):
-        """From the minimiser, as a share of its norm."""
-        return float(np.linalg.norm(image - self.images[-1]) / np.linalg.norm(self.images[-1]))
+    def nearest(self, concentration):
+        """The steps, distance and seconds of the first iterate within 1.1 of the least distance.
 
-    def first_within(self, share):
-        """The steps and the seconds until an image is that close to the minimiser."""
-        step = next(n for n, image in enumerate(self.images) if self.distance(image) <= share)
-        return step + 1, float(self.seconds[step])
+        No iterate is that image: the model drops the weakest directions, where CG damps them.
+        """
+        image = self.scale * concentration
+        distances = np.linalg.norm(self.images - image, axis=1) / np.linalg.norm(image)
+        step = int(np.argmax(distances <= 1.1 * distances.min()))
+        return step + 1, float(distances[step]), float(self.seconds[step])
 
 
 @serial_blas()
@@ -82,7 +83,7 @@ def solve(config_path, model_path, readings, excitation, alpha):
         seconds.append(time.perf_counter() - start)
 
     operator = LinearOperator((len(support),) * 2, normal, dtype=float)
-    cg(operator, adjoint(data).astype(float), rtol=_CONVERGED, maxiter=400, callback=keep)
+    cg(operator, adjoint(data).astype(float), rtol=0, maxiter=_STEPS, callback=keep)
     return Iterates(np.array(images), np.array(seconds), np.sqrt(mass * penalty))
 
 

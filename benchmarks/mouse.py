@@ -34,9 +34,9 @@ class Bench:
 
     def build(self):
         self._builds(f"The build of the {self._mouse.name}", {"ours": self._built})
-        headings = ["stops within", "steps", "s", "our build / that"]
-        rows = [[*stop, self._built["seconds"] / stop[-1]] for stop in self._matrix_free]
-        table("Matrix-free, from the files to an image near the minimiser", headings, rows)
+        headings = ["steps", "distance from our image", "s", "our build / that"]
+        row = [*self._matrix_free, self._built["seconds"] / self._matrix_free[-1]]
+        table("Matrix-free, from the files to nearly our image", headings, [row])
 
     def scans(self):
         linear, added = (1e3 * np.array(self._images[key]) for key in ("linear", "added"))
@@ -48,7 +48,7 @@ class Bench:
         table("Scans whose saturated pixels are new", headings, rows)
 
     def priors(self):
-        rows, baseline = [], self._matrix_free[0][-1]
+        rows, baseline = [], self._matrix_free[-1]
         for prior in PRIORS:
             times = self._solve(THIS, self._path, 1, prior=prior)
             seconds = times["linear"][0] + times["added"][0]
@@ -86,15 +86,12 @@ class Bench:
 
     @cached_property
     def _matrix_free(self):
-        """The steps and seconds to within 1% of the minimiser, and to where our image is."""
         model, stacks = load_model(self._path), (self._mouse.emission, self._mouse.excitation)
         scan = read_scan_for(model.compression, *stacks)
         result = Solver(model).solve(scan.readings, scan.excitation)
         config = self._path.with_suffix(".toml")
         iterates = isolated(matrix_free.solve, config, self._path, *stacks, result.fit.alpha)[2]
-        ours = iterates.distance(iterates.scale * result.concentration[model.support])
-        stops = {"1%": 0.01, f"{ours:.1%}, as our image": ours}
-        return [[name, *iterates.first_within(share)] for name, share in stops.items()]
+        return iterates.nearest(result.concentration[model.support])
 
     def _solve(self, release, path, count, **keys):
         return release.run("solve", path, self._excitation, self._scans[:count], keys)

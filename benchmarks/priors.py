@@ -131,7 +131,7 @@ def measure(model, recorded):
             ]
 
 
-def main(count=5, first=100):
+def main(count=5, first=200):
     settings = tomllib.loads(MOUSE.read_text())
     with warnings.catch_warnings(action="ignore"):
         model = build_model(Config.model_validate(settings))

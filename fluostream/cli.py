@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from pkgutil import iter_modules
 from typing import Annotated
 
 import typer
@@ -17,8 +16,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for module in iter_modules(commands.__path__):
-    app.command()(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
+# In the order of the help. Each is a function in the module of its name.
+_COMMANDS = (
+    *("demo", "setup", "calibrate", "build", "solve", "measure", "export", "batch"),
+    *("compress", "reconstruct", "monitor", "simulate", "replay", "keys"),
+    *("info", "verify"),
+)
+for name in _COMMANDS:
+    app.command()(getattr(import_module(f"{commands.__name__}.{name}"), name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -196,13 +196,3 @@ def pair_table(
     peaks = np.where(lit.any(axis=1), (glow * lit).max(axis=1), 1)[:, None]
     shares = np.where(lit, glow / peaks, 1) + (_CAMERA_RANGE if problem.binning else 0)
     return np.asarray(lit / (peaks * shares**_POWER))
-
-
-_factored = factored_weights
-
-
-def _against_brightness(glow: Floats, *, camera: bool) -> Floats:
-    lit = glow > 0
-    peaks = np.where(lit.any(axis=1), glow.max(axis=1), 1)[:, None]
-    shares = np.where(lit, glow / peaks, 1) + (_CAMERA_RANGE if camera else 0)
-    return np.asarray(lit / (peaks * shares**_POWER))

@@ -26,11 +26,9 @@ _TURN_SECONDS = 0.02
 _QUIET_MILLISECONDS = 250
 _LAST_FRAMES_SECONDS = 1.5
 _MOST_DRAIN_SECONDS = 30.0
-_EVENTS = (
-    zmq.Event.HANDSHAKE_SUCCEEDED,
-    zmq.Event.HANDSHAKE_FAILED_PROTOCOL,
-    zmq.Event.DISCONNECTED,
-)
+# Whichever end first sees that the keys differ hangs up, and the other learns no reason.
+_FAILURES = (zmq.Event.HANDSHAKE_FAILED_PROTOCOL, zmq.Event.HANDSHAKE_FAILED_NO_DETAIL)
+_EVENTS = (zmq.Event.HANDSHAKE_SUCCEEDED, zmq.Event.DISCONNECTED, *_FAILURES)
 
 
 class Intake:
@@ -69,7 +67,7 @@ class Intake:
             for event in happenings(watcher):
                 if event == zmq.Event.HANDSHAKE_SUCCEEDED:
                     self._joined[socket] = now
-                elif event == zmq.Event.HANDSHAKE_FAILED_PROTOCOL:
+                elif event in _FAILURES:
                     compressor.events.warning(
                         "A client failed the handshake. Give keys to both ends or to neither, and "
                         "give the client this daemon's public key.",

@@ -91,9 +91,9 @@ def _growth_by_rule(pairs: PairFit, fit: Fit, noise: Noise, unfiltered: Floats) 
     repeats = spectrum.data + disturbances
     # A repeat has the scan's noise too. That shifts every α, so only their scatter counts.
     noisier = replace(spectrum, outside=2 * spectrum.outside)
-    level, weighted = 2**0.5 * fit.noise, not pairs.model.compression.weights.trivial
+    level = 2**0.5 * fit.noise
     alphas = np.array(
-        [choose_alpha(replace(noisier, data=data), method, level, weighted) for data in repeats]
+        [choose_alpha(pairs.model, replace(noisier, data=data), method, level) for data in repeats]
     )
     alphas *= fit.alpha / np.median(alphas)
     steady = repeats * filter_factors(spectrum.values, fit.alpha, fit.filter)

@@ -64,8 +64,10 @@ def fit_absorption(
 ) -> Factors:
     """`parts` add up to the medium's μa. First all move together, then those that must, apart."""
     lighting, logs = start, np.zeros(len(parts))
-    design, own = np.ones((len(parts), 1)), np.zeros(len(parts), bool)
-    unknowns, undecided = np.zeros(1), len(parts) > 1
+    design: Floats = np.ones((len(parts), 1))
+    own: Bools = np.zeros(len(parts), bool)
+    unknowns: Floats = np.zeros(1)
+    undecided = len(parts) > 1
     for step in range(_STEPS):
         progress("Fitting the absorption", step / 6)
         remove = GainRemover(used & (lighting.light > 0))
@@ -113,7 +115,7 @@ def _determined(slopes: Floats, misfit: Floats, freedom: int) -> Bools:
     """
     count = slopes.shape[1]
     rest = misfit - slopes @ np.linalg.lstsq(slopes, misfit)[0]
-    error = max(rest @ rest / max(freedom - count, 1), _LEAST_ERROR**2)
+    error = max(float(rest @ rest) / max(freedom - count, 1), _LEAST_ERROR**2)
     variance = error * max(freedom / _MOST_INDEPENDENT, 1)
     others = np.arange(count) != np.linalg.norm(slopes, axis=0).argmax()
     columns = np.column_stack([slopes.sum(axis=1), slopes[:, others]])

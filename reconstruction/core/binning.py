@@ -33,7 +33,7 @@ class Binning:
     @cached_property
     def counts(self) -> Floats:
         """The number of pixels in each bin."""
-        return self.sums(np.ones((1, self.pixels)))[0]
+        return self.sums(np.ones((1, self.pixels))).ravel()
 
     def sums(self, frames: NDArray[Any]) -> Floats:
         """(n, pixels) to (n, bins)."""

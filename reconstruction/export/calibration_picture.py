@@ -21,7 +21,8 @@ def calibration_png(before: Comparison, after: Comparison) -> bytes:
     misfits = {name: 100 * np.log(c.measured / c.predicted) for name, c in stages.items()}
     limit = max(float(np.nanquantile(np.abs(misfits["before"]), 0.98)), 1.0)
     figure = Figure(figsize=(12, 7), layout="constrained")
-    for (name, comparison), row in zip(stages.items(), figure.subfigures(2), strict=True):
+    rows = figure.subfigures(2, squeeze=False).ravel()
+    for (name, comparison), row in zip(stages.items(), rows, strict=True):
         misfit = misfits[name]
         maps = _maps(misfit, comparison.frame)
         *panels, trend = row.subplots(

@@ -67,7 +67,8 @@ class Pieces:
 
 def above_level(mesh: Mesh, values: Floats, level: float) -> Pieces:
     """Exactly where a nodal function exceeds `level`."""
-    pieces = Pieces.whole(mesh, (values > level)[mesh.cells].any(axis=1))
+    reached = np.asarray((values > level)[mesh.cells].any(axis=1))
+    pieces = Pieces.whole(mesh, reached)
     return _positive_part(pieces, values[pieces.cells] - level)
 
 
@@ -110,7 +111,8 @@ def _positive_part(pieces: Pieces, levels: Floats) -> Pieces:
     """Where the linear functions with these values at the corners, (n, c), are positive."""
     found = []
     while True:
-        positive, negative = (levels > 0).any(axis=1), (levels < 0).any(axis=1)
+        positive = np.asarray((levels > 0).any(axis=1))
+        negative = np.asarray((levels < 0).any(axis=1))
         found.append(pieces[positive & ~negative])
         pieces, levels = pieces[positive & negative], levels[positive & negative]
         if not len(levels):

@@ -13,11 +13,6 @@ from reconstruction.geometry import simplices, topology
 from reconstruction.geometry.mesh import Mesh
 
 
-def facet_keys(mesh: Mesh) -> Ints:
-    """A number for the facet opposite each corner, (cells, corners), equal for shared facets."""
-    return topology.facet_keys(mesh.cells)
-
-
 @dataclass(frozen=True)
 class Hits:
     """`places` is NaN for a line that misses. `sampler` (lines, nodes) interpolates at them."""
@@ -40,7 +35,7 @@ class Surface:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         corners = mesh.dimension + 1
-        keys = facet_keys(mesh).ravel()
+        keys = topology.facet_keys(mesh.cells).ravel()
         order = np.argsort(keys)
         differs = np.concatenate([[True], np.diff(keys[order]) != 0, [True]])
         self.owners, opposite = np.divmod(np.sort(order[differs[:-1] & differs[1:]]), corners)

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.geometry import lattice
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.geometry.surface import facet_keys
+from reconstruction.geometry.topology import facet_keys
 from reconstruction.geometry.volume import LabelVolume
 
 # The lattice has two nodes to a cube, so this side gives one node to a cube of side 1.
@@ -126,7 +126,7 @@ def _one_piece(mesh: Mesh) -> Mesh:
     """The largest set of cells that are joined by their faces, without unused nodes."""
     cells = mesh.cells
     if len(cells):
-        keys = facet_keys(_compact(mesh.points, cells)).ravel()
+        keys = facet_keys(_compact(mesh.points, cells).cells).ravel()
         order = np.argsort(keys)
         shared = np.flatnonzero(np.diff(keys[order]) == 0)
         pairs = order[shared] // 4, order[shared + 1] // 4

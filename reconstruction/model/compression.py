@@ -7,13 +7,11 @@ import numpy as np
 
 from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.core.signature import Signature
-from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags, as_float
+from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags
 from reconstruction.model.ratio import agreement, born_ratio
 from reconstruction.model.scan_ratio import scan_ratio
 from reconstruction.model.tally import Tally
 from reconstruction.model.weights import Rows, Weights
-
-__all__ = ["Compression", "as_float"]
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class Compression:
             tally,
             matrix=np.ascontiguousarray(values.T),
             energy=squared_rows(values),
-            lit=values.any(axis=0),
+            lit=np.asarray(values.any(axis=0)),
             missing=np.packbits(gaps, axis=1) if gaps.any() else None,
             excitation=None,
         )

@@ -75,7 +75,8 @@ def _trend(measured: Floats, modelled: Floats, bright: Bools) -> Floats:
     centred = logs - mean(logs, 1)
     # Wrong absorption bends the light by a power. Pairs of one brightness cannot tell by which.
     leverage = (bright * centred**2).sum() + 1
-    detectors, bend = np.zeros((1, logs.shape[1])), 0.0
+    detectors: Floats = np.zeros((1, logs.shape[1]))
+    bend = 0.0
     for _ in range(30):
         sources = mean(rest - detectors, 1)
         bend = float((bright * centred * (rest - sources - detectors)).sum() / leverage)

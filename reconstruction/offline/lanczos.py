@@ -35,7 +35,8 @@ class Hint:
         single = x.astype(self.vectors.dtype)
         parts = summed(lambda nodes: self.vectors[:, nodes] @ single[nodes], pieces)
         parts = (parts * ((1 - self.values) ** -0.5 - 1)).astype(single.dtype)
-        return x + np.concatenate(list(in_parallel(lambda n: parts @ self.vectors[:, n], pieces)))
+        added = in_parallel(lambda nodes: parts @ self.vectors[:, nodes], pieces)
+        return np.asarray(x + np.concatenate(list(added)))
 
 
 def stays_below_one(

@@ -13,7 +13,7 @@ from reconstruction.core.progress import Progress
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.cross import Cross
 from reconstruction.offline.eigen import leading_eigenpairs
-from reconstruction.offline.goal import Goal as Goal
+from reconstruction.offline.goal import Goal
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.selection import right_vectors

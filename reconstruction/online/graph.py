@@ -46,9 +46,9 @@ class Graph:
     def variation_slopes(self, values: Floats) -> Floats:
         """The gradient of `variation`, without the edges whose ends are level."""
         pulls = self.weights * np.sign(self.differences(values))
-        return np.bincount(self.first, pulls, self.size) - np.bincount(
-            self.second, pulls, self.size
-        )
+        at_first = np.bincount(self.first, pulls, self.size)
+        at_second = np.bincount(self.second, pulls, self.size)
+        return np.asarray(at_first - at_second, float)
 
     def inside(self, labels: Ints | Bools) -> "Graph":
         """Only the edges whose ends have the same label."""

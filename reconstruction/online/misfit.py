@@ -46,11 +46,12 @@ class Basis:
         """B x, for an image or for a stack of them as rows."""
         nodes = np.flatnonzero(np.atleast_2d(x).any(axis=0))
         if len(nodes) < self.size / 16:
-            return x[..., nodes] @ self.columns(nodes)
+            return np.asarray(x[..., nodes] @ self.columns(nodes))
         density = x * self.roots
 
         def share(nodes: slice) -> Floats:
-            return np.sum([density[..., i] @ part.T for i, part in self._widened(nodes)], axis=0)
+            products = [density[..., i] @ part.T for i, part in self._widened(nodes)]
+            return np.asarray(np.sum(products, axis=0))
 
         return summed(share, self._shares)
 

@@ -116,7 +116,8 @@ class NonnegativeFit:
             if crossed <= tolerance * size:
                 return next_z, next_values, float(crossed / size) if crossed else 0.0
             step, change = next_z - z, next_values - values
-            length = _step_length(values, change, (alpha * z - data) @ step, alpha * step @ step)
+            slope, curvature = float((alpha * z - data) @ step), alpha * float(step @ step)
+            length = _step_length(values, change, slope, curvature)
             z, values = z + length * step, values + length * change
         raise FluostreamError("The non-negative fit does not settle. Give a larger alpha.")
 

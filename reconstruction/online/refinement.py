@@ -89,7 +89,7 @@ class Refiner:
     def _with_regions(self, regions: RegionFit, noise: float) -> tuple[Floats, float]:
         rule = Method(noise=self._method.noise)
         strength = self._method.strength or regions.automatic_strength(
-            lambda rest: choose_alpha(rest, rule, noise)
+            lambda rest: choose_alpha(self._model, rest, rule, noise)
         )
         x = regions.linear(strength)
         if self._method.nonnegative:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reconstruction.core.arrays import Floats
+from reconstruction.model.model import Model
 from reconstruction.online.method import Method
 from reconstruction.online.spectrum import Spectrum
 
@@ -12,6 +13,9 @@ _DECAYS = np.linspace(1, 3, 11)
 _FINE_DECAYS = np.linspace(1, 3, 61)
 _RELUCTANCE = 8.0
 _STEPS_PER_DECADE = 10
+# Of the squared error bound. A smaller α hardly changes a linear image, but a non-negative one
+# breaks into spikes, which fit the errors of the mesh and the optics.
+_LEAST_SHARE = 0.1
 _SAFETY = 1.1  # of the discrepancy principle, on the norm of the noise
 
 
@@ -30,8 +34,8 @@ def estimate_noise(spectrum: Spectrum) -> float:
     return float(np.sqrt(np.mean(spectrum.data[weakest] ** 2 / spectrum.noise_shape[weakest])))
 
 
-def choose_alpha(spectrum: Spectrum, method: Method, noise: float, weighted: bool = False) -> float:
-    """Models that are not `weighted` keep the automatic α that they have always had."""
+def choose_alpha(model: Model, spectrum: Spectrum, method: Method, noise: float) -> float:
+    """Models without weights keep the automatic α that they have always had."""
     if not isinstance(method.alpha, str):
         return float(method.alpha)
     top, bottom = spectrum.values[0] ** 2, spectrum.values[-1] ** 2 / 100
@@ -40,12 +44,14 @@ def choose_alpha(spectrum: Spectrum, method: Method, noise: float, weighted: boo
     if not spectrum.data.any():
         return float(top)
     if method.alpha == "auto":
-        bands = _Bands.of(spectrum)
+        bands, weighted = _Bands.of(spectrum), not model.compression.weights.trivial
         least = noise**2 if method.noise or _has_room(spectrum) else 0
         signal, variance = _likeliest(bands, least, weighted)
         kept = filter_factors(np.sqrt(bands.squares), alphas[:, None], method.filter)
         errors = (1 - kept) ** 2 * signal + kept**2 * variance * bands.noise_shape
-        return float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
+        best = float(alphas[np.argmin(errors @ (bands.counts / bands.squares))])
+        floor = _LEAST_SHARE * model.certificate.error_bound**2 if weighted else 0.0
+        return max(best, floor)
     lost = 1 - filter_factors(spectrum.values, alphas[:, None], method.filter)
     if method.alpha == "gcv":
         # Cross-validation presumes white noise, so each direction is scaled by its own.

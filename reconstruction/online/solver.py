@@ -122,8 +122,7 @@ class Solver:
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
         spectrum = misfit.filled(pilot)
         noise = method.noise or regularisation.estimate_noise(spectrum)
-        weighted = not model.compression.weights.trivial
-        alpha = regularisation.choose_alpha(spectrum, method, noise, weighted)
+        alpha = regularisation.choose_alpha(model, spectrum, method, noise)
         if alpha != pilot:
             spectrum = misfit.filled(alpha)
         fitted = spectrum.data * regularisation.filter_factors(

@@ -33,7 +33,8 @@ def fit_variation(
     if not nonnegative.any():
         return nonnegative, strength or 0.0
     roots = misfit.basis.roots
-    start, penalty = nonnegative / roots, alpha * nonnegative @ nonnegative
+    start = nonnegative / roots
+    penalty = alpha * float(nonnegative @ nonnegative)
     automatic = strength is None
     if strength is None:
         # The new penalty charges that image about as much as the one that it replaces.
@@ -74,7 +75,7 @@ class _Problem:
                 return None
             image, residual = self._fit(pieces, whole)
             x = roots * image
-            cost = (residual @ residual + self.alpha * x @ x) / 2 + graph.variation(image)
+            cost = float(residual @ residual + self.alpha * x @ x) / 2 + graph.variation(image)
             if cost > last - 10 * self.gap:
                 return image
             last = cost

@@ -73,7 +73,7 @@ class Cursor:
         return self.data[start : self.at]
 
     def array(self, count: int, dtype: DTypeLike = "f8") -> NDArray[Any]:
-        stored = np.dtype(dtype).newbyteorder(self.byte_order or "=")
+        stored = np.dtype(dtype).newbyteorder(">" if self.byte_order == ">" else "<")
         least = stored.itemsize if self.byte_order else 1
         if count < 0:
             raise Unreadable(f"it announces {count} numbers")

@@ -130,7 +130,8 @@ def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scan
         bench.send(wire.encode_frame(scan, source, sources, 3, *stacks[:, source]))
         bench.ask(Kind.START, scan)
         bench.restart()
-    streamed, expected = bench.collect()[scan][1], model.tally(*as_matrices(stacks))
+    streamed = model.compression.settled(bench.collect()[scan][1])
+    expected = model.tally(*as_matrices(stacks))
     assert expected.saturated.any()
     for name, value in vars(expected).items():
         found = getattr(streamed, name)

@@ -67,7 +67,7 @@ def minimiser(quadratic, linear, rows):
 
 
 class Objective:
-    """‖matrix c - data‖² and the weights of the norm, scaled so that Clarabel sees numbers near 1."""
+    """‖matrix c - data‖² and the weights of the norm, scaled to near 1 for Clarabel."""
 
     def __init__(self, case, model, readings, fit):
         self.model, self.mesh, self.weights = model, model.scene.mesh, model.norm_weights
@@ -142,7 +142,12 @@ class Objective:
 @pytest.mark.parametrize("method", METHODS[1:], ids=str)
 @pytest.mark.parametrize(
     ("name", "gaps", "automatic"),
-    [("fibres", False, True), ("fibres", True, False), ("box", False, True), ("disc", False, False)],
+    [
+        ("fibres", False, True),
+        ("fibres", True, False),
+        ("box", False, True),
+        ("disc", False, False),
+    ],
 )
 def test_the_minimiser_is_clarabels(name, gaps, automatic, method, request):
     case = request.getfixturevalue(name)
@@ -225,7 +230,7 @@ def test_sparse_keeps_the_amount_of_a_weak_target_beside_a_strong_one(fibres):
         shape_target(mesh, center, 2, value, amount=mesh.lumped_mass @ part)
         for (center, value), part in zip(balls, parts, strict=True)
     ]
-    for strength in (None, 0.03):
+    for strength in (None, 0.01):
         method = Method(prior="sparse", strength=strength)
         image = Solver(fibres.model, method).solve(noisy(fibres, sum(parts))).concentration
         for score in score_image(mesh, image, targets):

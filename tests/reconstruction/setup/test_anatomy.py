@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.fields import direct_light, factorise
-from reconstruction.geometry.surface import Surface, facet_keys
+from reconstruction.geometry.surface import Surface
+from reconstruction.geometry.topology import facet_keys
 from reconstruction.setup.anatomy import mesh_label_volume
 from reconstruction.setup.config import Config
 from reconstruction.setup.problem import make_problem, memory_of
@@ -111,7 +112,7 @@ def test_cells_of_a_knobbly_body_are_well_shaped_and_fit_together(meshed, seed):
     with warnings.catch_warnings(action="ignore"):
         mesh, again = meshed(body, spacing=0.9).mesh, meshed(body, spacing=0.9).mesh
     assert 8 < dihedral_angles(mesh).min() < dihedral_angles(mesh).max() < 165
-    assert np.unique(facet_keys(mesh), return_counts=True)[1].max() == 2
+    assert np.unique(facet_keys(mesh.cells), return_counts=True)[1].max() == 2
     assert enclosed_volume(mesh) == pytest.approx(mesh.volumes.sum(), rel=1e-9)
     # A face that two cells split differently would be a surface deep inside.
     middles = mesh.points[Surface(mesh).cells[:, :3]].mean(axis=1)
