@@ -40,11 +40,13 @@ class Binning:
         images = frames.reshape(len(frames), *self.frame)
         height, width = self.size
         # Adding whole rows first leaves the slow sum along a row only a fraction of the data.
-        strips = images[:, ::height].astype(float)
+        wide_enough = np.min_scalar_type(height) if frames.dtype == bool else np.dtype(float)
+        strips = images[:, ::height].astype(wide_enough)
         for offset in range(1, height):
             rows = images[:, offset::height]
             strips[:, : rows.shape[1]] += rows
-        binned = np.add.reduceat(strips, np.arange(0, self.frame[1], width), axis=2)
+        starts = np.arange(0, self.frame[1], width)
+        binned = np.add.reduceat(strips, starts, axis=2, dtype=float)
         return binned.reshape(len(frames), -1)
 
     def means(self, frames: NDArray[Any]) -> Floats:

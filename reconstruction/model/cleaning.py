@@ -20,12 +20,13 @@ Flags = Bools | np.bool_
 
 def as_float(readings: NDArray[Any], out: Floats) -> None:
     """Copy readings into float64, with NaN for a masked one and infinity for a saturated one."""
-    values = np.ma.getdata(readings)
+    plain = type(readings) is np.ndarray
+    values = readings if plain else np.ma.getdata(readings)
     out[...] = values
     counts = values.dtype.kind == "u" and values.dtype.itemsize == 2
     if counts and values.max(initial=0) == 65535:
         out[values == 65535] = np.inf
-    if np.ma.is_masked(readings):
+    if not plain and np.ma.is_masked(readings):
         out[np.ma.getmaskarray(readings)] = np.nan
 
 
@@ -71,22 +72,29 @@ class Cleaning:
         absent: Flags = np.False_
         if not np.vdot(frames, frames) < ABSURD**2:
             saturated = frames == np.inf
-            absent = ~(np.abs(frames) < ABSURD)
+            absent = ~((frames < ABSURD) & (frames > -ABSURD))
         if self.saturation < np.inf:
-            saturated = saturated | (frames >= self.saturation)
+            saturated = _either(saturated, frames >= self.saturation)
         if self.finds_clipping:
-            saturated = saturated | _clipped(frames)
+            saturated = _either(saturated, _clipped(frames))
         if dark.any():
             # A channel with an offset reads exactly zero only when it is dead.
             if not frames.all():
-                absent = absent | ((frames == 0) & (dark > 0))
+                absent = _either(absent, (frames == 0) & (dark > 0))
             frames -= dark
         if self.bins is None:
-            return Channel(frames, absent | saturated, saturated)
+            return Channel(frames, _either(absent, saturated), saturated)
         if self.dead_pixels is not None:
             absent = absent | self.dead_pixels
             saturated = saturated & ~self.dead_pixels
-        return _binned(self.bins, frames, absent | saturated, saturated)
+        return _binned(self.bins, frames, _either(absent, saturated), saturated)
+
+
+def _either(first: Flags, second: Flags) -> Flags:
+    """NumPy is slow to combine an array of flags with a single one."""
+    if first is np.False_:
+        return second
+    return first if second is np.False_ else first | second
 
 
 def _clipped(frames: Floats) -> Flags:

@@ -22,6 +22,12 @@ def test_bins_are_summed_up_to_the_frames_edge():
     assert Binning((7, 10), (3, 4)).sums(frames.reshape(3, -1)) == pytest.approx(np.array(expected))
 
 
+@pytest.mark.parametrize("size", [(255, 2), (256, 2), (300, 1)])
+def test_flags_are_counted_in_bins_of_any_size(size):
+    flags = np.ones((1, size[0] * size[1]), bool)
+    assert Binning(size, size).sums(flags).tolist() == [[flags.size]]
+
+
 def test_a_bin_is_the_mean_of_its_pixels_and_wholly_on_the_body():
     settings = config(CAMERA)
     problem = make_problem(settings)
