@@ -27,6 +27,19 @@ from reconstruction.setup.simulation_config import Inclusion, NoiseConfig, ScanC
 # Gram matrices square the condition number, so float64 certifies nothing finer.
 FINEST_RELATIVE_TOLERANCE = 1e-6
 
+_ANY_KIND = {"kind", "dead"}
+_PLACED = {"placement", "depth", "fwhm", "max_shift"}
+_GRID = {"start", "stop", "count"}
+# For each kind of optodes: the optional keys, and the required ones.
+_OPTODE_KEYS: dict[str, tuple[set[str], set[str]]] = {
+    "boundary": (set(), set()),
+    "points": (_PLACED | {"file", "positions"}, set()),
+    "ring": (_PLACED | {"center", "radius", "heights", "angle"}, {"count"}),
+    "grid": (_PLACED, _GRID),
+    "camera": ({"depth", "fwhm", "across", "bin"}, _GRID | {"direction"}),
+    "laser": ({"depth", "fwhm", "across"}, _GRID | {"direction"}),
+}
+
 
 class SupportConfig(Section):
     margin: NonNegative = 0.0
@@ -86,16 +99,10 @@ class OptodeConfig(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        placed, grid = {"placement", "depth", "fwhm", "max_shift"}, {"start", "stop", "count"}
-        optional, required = {
-            "boundary": (set(), set()),
-            "points": (placed | {"file", "positions"}, set()),
-            "ring": (placed | {"center", "radius", "heights", "angle"}, {"count"}),
-            "grid": (placed, grid),
-            "camera": ({"depth", "fwhm", "across", "bin"}, grid | {"direction"}),
-            "laser": ({"depth", "fwhm", "across"}, grid | {"direction"}),
-        }[self.kind]
-        self._check_keys(f'kind = "{self.kind}"', optional | required | {"kind", "dead"}, required)
+        if "kind" not in self.model_fields_set:
+            self._check_default_kind()
+        optional, required = _OPTODE_KEYS[self.kind]
+        self._check_keys(f'kind = "{self.kind}"', optional | required | _ANY_KIND, required)
         if self.file and self.positions:
             raise ValueError("give either file or positions")
         most = MAX_PIXELS if self.kind == "camera" else MAX_OPTODES
@@ -108,6 +115,18 @@ class OptodeConfig(Section):
             if getattr(self, key) and not any(getattr(self, key)):
                 raise ValueError(f"{key} must not be zero")
         return self
+
+    def _check_default_kind(self) -> None:
+        """Keys that only another kind takes mean that `kind` was forgotten."""
+        given = self._given() - _ANY_KIND
+        fitting = [
+            kind
+            for kind, (optional, required) in _OPTODE_KEYS.items()
+            if required <= given <= optional | required
+        ]
+        if fitting and self.kind not in fitting:
+            choices = " or ".join(f'kind = "{kind}"' for kind in fitting)
+            raise ValueError(f"kind is missing; add {choices}")
 
 
 class ReadingsConfig(Section):
