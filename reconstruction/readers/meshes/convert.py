@@ -43,6 +43,11 @@ def convert(raw: RawMesh, path: Path) -> MeshFile:
     if flat.any():
         mended = _mend(mesh, flat, limit, path, place(rows[flat.argmax()]))
         mesh, nodes, rows = mended.mesh, mended.node_origin, rows[mended.cell_origin]
+    if (specks := mesh.volumes < _SMALLEST**mesh.dimension).any():
+        raise FluostreamError(
+            f"{place(rows[specks.argmax()])} has next to no size, so the nodes' coordinates seem "
+            "damaged. Export the mesh again."
+        )
     facets = match_facets(mesh.cells)
     if len(facets.crowded):
         checks.refuse_rounded_numbers(cells, path)

@@ -105,6 +105,15 @@ def test_a_flat_triangle_gives_way_to_a_split_of_its_neighbour():
     assert area(found.mesh) == pytest.approx(4 * 2**0.5)
 
 
+@pytest.mark.parametrize("size", [1e-40, 1e-105, 1e-200])
+def test_a_cell_whose_volume_vanishes_is_refused(size):
+    speck = size * np.vstack([np.zeros(3), np.eye(3)])
+    points = np.vstack([CUBE.points + 1, speck])
+    cells = np.vstack([CUBE.cells, len(CUBE.points) + np.arange(4)])
+    with pytest.raises(FluostreamError, match=f"cell {len(CUBE.cells)} .* next to no size"):
+        converted(points, cells)
+
+
 @pytest.mark.parametrize("per", ["node", "cell"])
 def test_files_of_values_follow_the_mesh_as_it_was_saved(tmp_path, per):
     points = shapes.box((24, 20, 12), 4.0).points

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from reconstruction import FluostreamError
 from reconstruction.readers.meshes.formats import read_mesh
 from reconstruction.readers.nirfast import NirfastSet
+from tests.reconstruction.readers.effort import EFFORT
 from tests.reconstruction.readers.mesh_writers import WRITERS, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
@@ -62,7 +63,7 @@ def harmed(data, kind, where, what):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-@settings(max_examples=6, derandomize=True, deadline=None)
+@settings(max_examples=6 * EFFORT, derandomize=True, deadline=None)
 @given(size=SIZES, seed=st.integers(0, 1000), saving=SAVINGS)
 def test_a_mesh_reads_back_equal(name, size, seed, saving):
     with written(name, size, seed) as (path, mesh):
@@ -76,7 +77,7 @@ def test_a_mesh_reads_back_equal(name, size, seed, saving):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=20 * EFFORT, derandomize=True, deadline=None)
 @given(size=st.sampled_from([(2, 1), (1, 1, 1)]), harms=HARMS)
 def test_a_mangled_mesh_is_refused_or_sound(name, size, harms):
     with written(name, size, 0) as (path, _), suppress(FluostreamError):

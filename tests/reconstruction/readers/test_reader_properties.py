@@ -3,7 +3,6 @@
 FLUOSTREAM_EFFORT=100 tries a hundred times as many examples.
 """
 
-import os
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -27,10 +26,10 @@ from reconstruction.readers.stacks import read_dark, write_stack
 from reconstruction.readers.tables import read_values
 from reconstruction.store.scan_file import save_scan
 from tests.cases import DISC
+from tests.reconstruction.readers.effort import EFFORT
 from tests.saved import qm_text, save_v73, save_workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
-EFFORT = int(os.environ.get("FLUOSTREAM_EFFORT", 1))
 seeded = settings(max_examples=25 * EFFORT, derandomize=True, database=None, deadline=None)
 
 sizes = st.integers(2, 12)

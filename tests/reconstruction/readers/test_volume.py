@@ -1,7 +1,6 @@
 """Label volumes as other programs save them."""
 
 import gzip
-import os
 import warnings
 from contextlib import suppress
 
@@ -17,8 +16,8 @@ from scipy.io import savemat
 
 from reconstruction.core.errors import FluostreamError
 from reconstruction.readers.volume import is_volume_file, read_volume
+from tests.reconstruction.readers.effort import EFFORT
 
-EFFORT = int(os.environ.get("FLUOSTREAM_EFFORT", "1"))
 quick = settings(max_examples=8 * EFFORT, derandomize=True, deadline=None, database=None)
 VOXEL = [0.25, 0.5, 2.0]
 AFFINE = np.array([[0.25, 0, 0, 0.125], [0, 0.5, 0, 0.25], [0, 0, 2, 1], [0, 0, 0, 1]])
