@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: $(VENV)/installed
 	$(BIN)/fluostream demo $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+quick: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 -m 'not processes' $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -2,30 +2,10 @@
 
 import numpy as np
 
-from benchmarks.alpha_cases import GEOMETRIES, cases
 from benchmarks.report import table, timed
 from reconstruction import Method, Solver
 from reconstruction.online.method import RULES
-
-
-def error(result, truth):
-    """In L² over the mesh."""
-    mass = result.scene.mesh.lumped_mass
-    return np.sqrt(mass @ (result.concentration - truth) ** 2 / (mass @ truth**2))
-
-
-def excess_error(model, readings, truth, rules):
-    """Each rule's error over the least that any α gives."""
-    solver = Solver(model)
-    result = solver.solve(readings)
-
-    def with_alpha(alpha):
-        solver.method = Method(alpha=alpha)
-        return error(solver.redo(result), truth)
-
-    found = [with_alpha(rule) for rule in rules]
-    alphas = model.certificate.operator_norm**2 * np.logspace(-13, 0, 105)
-    return np.array(found) / min(*found, *map(with_alpha, alphas))
+from tests.alpha_cases import GEOMETRIES, cases, error, excess_error
 
 
 def constraint(model, readings, truth):

@@ -15,14 +15,14 @@ import numpy as np
 from acquisition import Publisher
 from acquisition.reconstructor.archive import Archive, file_name
 from benchmarks.mouse_files import find_mouse
-from benchmarks.pipeline import Pipeline, wait_for
-from benchmarks.problems import bundled, disc
 from benchmarks.report import isolated, median_seconds, table, timed
 from reconstruction import Method, Solver, build_model, load_model
 from reconstruction.model.result import ScanInfo
 from reconstruction.setup.config import Config
 from reconstruction.store.scan_file import read_scan_for
 from simulator import SimulatedScanner
+from tests.pipeline import Pipeline, wait_for
+from tests.problems import bundled, disc
 
 _SATURATED = 65535
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from benchmarks.problems import bundled
 from benchmarks.releases import settings_of
 from reconstruction.readers.stacks import read_frames, write_stack
 from reconstruction.setup.config import Config
 from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
+from tests.problems import bundled
 
 _ATLAS = """
 version = 2

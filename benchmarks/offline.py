@@ -5,9 +5,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import baselines
-from benchmarks.problems import disc
 from benchmarks.releases import compare_builds
 from benchmarks.report import isolated, table
+from tests.problems import disc
 
 
 def printed(config, superlu):

@@ -1,11 +1,11 @@
 """The online stage against conjugate gradients on T_KK, for the same image, at level 3."""
 
 from benchmarks import baselines
-from benchmarks.problems import disc
 from benchmarks.report import median_seconds, table
 from reconstruction import Method, Solver, build_model
 from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
+from tests.problems import disc
 
 ALPHA = 1e-8
 

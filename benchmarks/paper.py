@@ -8,12 +8,12 @@ from scipy.sparse import eye_array, vstack
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from benchmarks import baselines
-from benchmarks.problems import disc
 from benchmarks.report import median_seconds, number, table, timed
 from reconstruction import Method, Solver, build_model
 from reconstruction.forward.fields import OrthonormalBasis
 from reconstruction.setup.problem import make_problem, refine_problem
 from simulator import SimulatedScanner
+from tests.problems import disc
 
 ALPHA, DELTA = 1e-8, 1e-5
 # The paper's values for levels 0 to 5. Its times are from one core of a Xeon Gold 6130.

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from benchmarks.latency import latencies
-from benchmarks.problems import bundled
 from benchmarks.releases import compare_builds
 from benchmarks.report import median_seconds, table
 from reconstruction import Method, Solver, build_model
 from simulator import SimulatedScanner
+from tests.problems import bundled
 
 
 def full_size(spacing, scans):

@@ -12,11 +12,11 @@ import psutil
 import zmq
 
 from acquisition import Publisher
-from benchmarks.pipeline import Pipeline, free_port, wait_for
-from benchmarks.problems import bundled
 from benchmarks.report import table
-from benchmarks.soak import camera_config, camera_frames
 from reconstruction import build_model
+from tests.pipeline import Pipeline, free_port, wait_for
+from tests.problems import bundled
+from tests.soak import camera_config, camera_frames
 
 
 def ring_model(folder, sources, detectors):

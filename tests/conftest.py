@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
-from benchmarks.pipeline import PROGRAM, Pipeline
 from reconstruction import build_model, load_config
 from simulator import SimulatedScanner
 from tests import cases
 from tests.dense import Dense
+from tests.pipeline import PROGRAM, Pipeline
 
 
 def pytest_configure():

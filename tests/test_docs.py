@@ -12,12 +12,12 @@ import typer
 from typer.testing import CliRunner
 
 import fluostream
-from benchmarks.pipeline import Pipeline
 from fluostream.cli import app
 from reconstruction import build_model
 from reconstruction.setup import config
 from reconstruction.setup.section import Section
 from tests.dense import distance
+from tests.pipeline import Pipeline
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}

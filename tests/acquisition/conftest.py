@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 
 from acquisition.publisher import leftovers
-from benchmarks.pipeline import Pipeline
-from benchmarks.soak import camera_config
 from reconstruction import build_model
+from tests.pipeline import Pipeline
+from tests.soak import camera_config
 
 
 @pytest.fixture(autouse=True)

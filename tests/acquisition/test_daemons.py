@@ -11,11 +11,11 @@ from acquisition import Publisher
 from acquisition.protocol import wire
 from acquisition.protocol.keys import make_keys
 from acquisition.protocol.network import Port
-from benchmarks.pipeline import Pipeline, free_port, wait_for
 from reconstruction import FluostreamError, load_result
 from tests.acquisition.bench import frames, new_id
 from tests.acquisition.scanning import assert_exact, stream
 from tests.dense import distance
+from tests.pipeline import Pipeline, free_port, wait_for
 
 
 @pytest.fixture

@@ -10,14 +10,14 @@ import psutil
 import pytest
 import typer
 
-from benchmarks.pipeline import free_port, wait_for
-from benchmarks.problems import CONFIGS
 from fluostream import options
 from fluostream.cli import app
 from reconstruction import load_config, load_result
 from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from tests.dense import distance
+from tests.pipeline import free_port, wait_for
+from tests.problems import CONFIGS
 
 
 def test_help_needs_no_numerical_stack():

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import splu
 
-from benchmarks.pipeline import Pipeline
-from benchmarks.third_party import BACKGROUND, mouse, mouse_config, slab
 from reconstruction import build_model, read_scan
 from reconstruction.setup.problem import make_problem
 from tests.cases import config
 from tests.dense import distance
+from tests.pipeline import Pipeline
+from tests.third_party import BACKGROUND, mouse, mouse_config, slab
 
 pytestmark = pytest.mark.filterwarnings("ignore:Moved")
 

@@ -11,11 +11,11 @@ import pytest
 from acquisition import Publisher
 from acquisition.compressor.checkpoint import Checkpoint
 from acquisition.protocol.wire import Kind
-from benchmarks.pipeline import Pipeline, wait_for
 from reconstruction import FluostreamError, Solver, build_model, load_result
 from tests import cases
 from tests.acquisition.bench import Bench, frames, new_id
 from tests.dense import distance
+from tests.pipeline import Pipeline, wait_for
 
 V1 = Path(__file__).parents[2] / "fixtures/v1"
 

@@ -14,11 +14,11 @@ from acquisition.protocol import wire
 from acquisition.protocol.network import Port
 from acquisition.protocol.tallies import decode_tally, encode_tally, size_limit
 from acquisition.protocol.wire import Kind
-from benchmarks.soak import as_matrices, camera_frames
 from reconstruction import build_model
 from reconstruction.model.result import ScanInfo
 from tests import cases
 from tests.acquisition.bench import Bench, frames, new_id
+from tests.soak import as_matrices, camera_frames
 
 
 def start(text=None, **fields):

@@ -19,10 +19,10 @@ from acquisition.dashboard.screen import Screen
 from acquisition.protocol import wire
 from acquisition.protocol.announcement import Announcer
 from acquisition.protocol.network import Remote
-from benchmarks.pipeline import free_port
 from reconstruction import FluostreamError, Solver
 from reconstruction.model.result import ScanInfo
 from tests.acquisition.bench import Bench, frames, new_id
+from tests.pipeline import free_port
 
 LABEL = "[red]\x1b[2J鼠\udcff"
 

@@ -7,9 +7,9 @@ import zmq
 
 from acquisition import Publisher
 from acquisition.protocol.network import Listening, Network, Port, Remote
-from benchmarks.pipeline import free_port
 from reconstruction import FluostreamError
 from tests.acquisition.scanning import keys_for
+from tests.pipeline import free_port
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from acquisition import Publisher
-from benchmarks.pipeline import Pipeline
-from benchmarks.soak import as_matrices, camera_frames
 from reconstruction import FluostreamError, Method, Solver
 from tests.acquisition.scanning import send
 from tests.dense import distance
+from tests.pipeline import Pipeline
+from tests.soak import as_matrices, camera_frames
 
 TYPES = ["<u2", ">u2", "<f4", ">f4", "<f8", ">f8", "<i4", ">u4", "i8", "u1", "f2"]
 

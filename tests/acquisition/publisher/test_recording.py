@@ -11,12 +11,12 @@ import pytest
 
 from acquisition import Publisher
 from acquisition.publisher import recorder
-from benchmarks.pipeline import Pipeline
-from benchmarks.soak import camera_frames, soak
 from reconstruction import FluostreamError, Solver, build_model, read_scan
 from tests import cases
 from tests.acquisition.scanning import assert_exact, send, stream
 from tests.dense import distance
+from tests.pipeline import Pipeline
+from tests.soak import camera_frames, soak
 
 
 def test_a_recording_solves_and_replays_to_the_streamed_image(camera, tmp_path):

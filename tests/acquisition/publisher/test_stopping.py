@@ -9,12 +9,12 @@ from acquisition import Publisher
 from acquisition.protocol import link, wire
 from acquisition.publisher.outgoing import Ending, Outgoing
 from acquisition.publisher.window import Window
-from benchmarks.pipeline import Pipeline, wait_for
-from benchmarks.soak import camera_config
 from reconstruction import FluostreamError, build_model
 from reconstruction.store.recording_file import Heading
 from tests.acquisition.bench import Bench, frames, new_id
 from tests.acquisition.scanning import Proxy, assert_exact, keys_for, send, stream
+from tests.pipeline import Pipeline, wait_for
+from tests.soak import camera_config
 
 
 def test_scans_that_ctrl_c_finds_undelivered_are_named_and_kept(fibres, daemons, caplog):

@@ -10,9 +10,9 @@ from acquisition.protocol import wire
 from acquisition.protocol.tallies import encode_tally
 from acquisition.reconstructor.job import Job
 from acquisition.reconstructor.reconstructor import Reconstructor
-from benchmarks.pipeline import wait_for
 from reconstruction import Method, Solver, load_result
 from reconstruction.model.result import ScanInfo
+from tests.pipeline import wait_for
 
 
 def tally_message(case, readings=None, kind=wire.Kind.TALLY, scan=None, **fields):

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from acquisition import Publisher
-from benchmarks.pipeline import Pipeline, wait_for
+from tests.pipeline import Pipeline, wait_for
 
 ENDLESS = """
 import threading

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.special import iv, ivp
 
-from benchmarks.problems import disc
 from reconstruction import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.forward import multifrontal
@@ -12,6 +11,7 @@ from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from tests.cases import BOX, FIBRES, config
 from tests.dense import distance
+from tests.problems import disc
 
 
 def bessel_values(radius):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import disc
 from reconstruction import FluostreamError, build_model, verify_model
 from reconstruction.offline import landmarks
 from tests.cases import BOX, DISC, FIBRES, config
+from tests.problems import disc
 from tests.reconstruction.offline.oracle import check, measured
 
 CYLINDER = {

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from benchmarks.alpha import excess_error
-from benchmarks.alpha_cases import cases
 from reconstruction import FluostreamError, Method, Solver, build_model, load_result, save_result
 from simulator import SimulatedScanner
+from tests.alpha_cases import cases, excess_error
 from tests.cases import FIBRES, config
 from tests.dense import distance
 

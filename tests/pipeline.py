@@ -1,4 +1,4 @@
-"""The real daemons as child processes, for benchmarks and tests."""
+"""The real daemons as child processes."""
 
 import multiprocessing
 import os
@@ -18,7 +18,7 @@ from reconstruction import FluostreamError, load_result
 
 PROGRAM = [sys.executable, "-P", "-m", "fluostream"]
 _PRELOADED = [
-    "benchmarks.pipeline",
+    "tests.pipeline",
     "acquisition.compressor.daemon",
     "acquisition.reconstructor.daemon",
     "reconstruction.geometry.sampling",

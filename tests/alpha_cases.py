@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from reconstruction import build_model
+from reconstruction import Method, Solver, build_model
 from reconstruction.setup.config import Config
 from simulator import SimulatedScanner
 
@@ -102,3 +102,23 @@ def cases(seed, names=tuple(GEOMETRIES)):
             for level, kind in product(LEVELS, sizes):
                 noisy = clean + level * sizes[kind] * rng.standard_normal(clean.shape)
                 yield f"{name}, {count} {shape}, {level:.1%} {kind}", model, noisy, scanner.truth()
+
+
+def error(result, truth):
+    """In L² over the mesh."""
+    mass = result.scene.mesh.lumped_mass
+    return np.sqrt(mass @ (result.concentration - truth) ** 2 / (mass @ truth**2))
+
+
+def excess_error(model, readings, truth, rules):
+    """Each rule's error over the least that any α gives."""
+    solver = Solver(model)
+    result = solver.solve(readings)
+
+    def with_alpha(alpha):
+        solver.method = Method(alpha=alpha)
+        return error(solver.redo(result), truth)
+
+    found = [with_alpha(rule) for rule in rules]
+    alphas = model.certificate.operator_norm**2 * np.logspace(-13, 0, 105)
+    return np.array(found) / min(*found, *map(with_alpha, alphas))
