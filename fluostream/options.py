@@ -11,6 +11,7 @@ from reconstruction.core.errors import FluostreamError, suggestion
 
 if TYPE_CHECKING:
     from reconstruction.online.method import Method
+    from reconstruction.readers.expected import FrameOptions
 
 
 def finite(value: float | None) -> float | None:
@@ -26,6 +27,21 @@ Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP)]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file from `fluostream build`.")]
 Excitation = Annotated[
     Path | None, Option(help="A file of the same pairs' excitation readings, for the Born ratio.")
+]
+Channel = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The emission's channel in the stack: a name, or a number from 1."),
+]
+ExcitationChannel = Annotated[
+    str | None, Option(metavar="NAME", help="The excitation's channel in the stack.")
+]
+Exposure = Annotated[
+    str | None,
+    Option(metavar="MS", help="The emission's exposure, or a file with one for each frame."),
+]
+ExcitationExposure = Annotated[
+    str | None,
+    Option(metavar="MS", help="The excitation's exposure, or a file with one for each frame."),
 ]
 
 Alpha = Annotated[
@@ -50,6 +66,25 @@ Strength = Annotated[float | None, Option(help="The prior's strength; by default
 Blank = Annotated[
     Path | None,
     Option(metavar="DATA", help="A scan without the agent, or its result, to subtract."),
+]
+Background = Annotated[
+    bool,
+    Option("--background", help="Also fit the autofluorescence and the filter's bleed-through."),
+]
+
+Balls = Annotated[
+    list[str] | None,
+    Option(
+        "--ball", metavar="X,Y,Z,R", help="Also measure this ball as a ROI. It may be repeated."
+    ),
+]
+Above = Annotated[
+    list[float] | None,
+    Option(metavar="F", help="Also measure all above this share of the peak, such as 0.5."),
+]
+Standard = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A file from `fluostream standard`, for quantities such as pmol."),
 ]
 
 Port = Annotated[int, Option(min=1, max=65526, metavar="P", help="The first of ports P to P+9.")]
@@ -84,6 +119,7 @@ def method(
     nonnegative: bool,
     prior: str | None = None,
     strength: float | None = None,
+    background: bool = False,
 ) -> "Method":
     from reconstruction.online.method import Method
 
@@ -97,7 +133,29 @@ def method(
         nonnegative=nonnegative,
         prior=prior and prior.lower(),
         strength=strength,
+        **({"background": True} if background else {}),
     )
+
+
+def frames(
+    channel: str | None = None,
+    excitation_channel: str | None = None,
+    exposure: str | None = None,
+    excitation_exposure: str | None = None,
+) -> "FrameOptions":
+    from reconstruction.readers.expected import FrameOptions
+
+    return FrameOptions(
+        channel, excitation_channel, _number_or_file(exposure), _number_or_file(excitation_exposure)
+    )
+
+
+def _number_or_file(text: str | None) -> float | Path | None:
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return float(text)
+    return Path(text)
 
 
 def config_path(name: str) -> Path:

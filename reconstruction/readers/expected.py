@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,20 @@ from reconstruction.core.shapes import (
     stack_as_matrix,
 )
 from reconstruction.readers.links import Pairs
+
+
+@dataclass(frozen=True)
+class FrameOptions:
+    """What a user says about a scan's frames, in place of their metadata.
+
+    A channel is a name, or a number from 1. An exposure is in ms, or a file with one for each
+    source.
+    """
+
+    channel: str | None = None
+    excitation_channel: str | None = None
+    exposure: float | Path | None = None
+    excitation_exposure: float | Path | None = None
 
 
 @dataclass(frozen=True)

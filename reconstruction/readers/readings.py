@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import shape_text
 from reconstruction.core.signature import Signature
@@ -39,13 +40,20 @@ _OTHER = ("dark", "background", "bg", "blank", "offset", "noise", "mask", "link"
 
 @dataclass(frozen=True)
 class Scan:
-    """Detectors × sources, with NaN for a missing reading. `signature` is the scanner's."""
+    """The raw readings of one scan: detectors × sources, with NaN for a missing one.
+
+    `signature` is the scanner's. An exposure has a number for each source, and `started` is in
+    seconds since 1970.
+    """
 
     readings: NDArray[Any]
     excitation: NDArray[Any] | None = None
     label: str = ""
     metadata: dict[str, Any] = field(default_factory=dict)
     signature: Signature | None = None
+    exposure_ms: Floats | None = None
+    excitation_exposure_ms: Floats | None = None
+    started: float | None = None
 
 
 def table_scan(table: Table, expected: Expected) -> Scan:

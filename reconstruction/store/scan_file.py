@@ -5,7 +5,7 @@ import warnings
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -16,8 +16,9 @@ from reconstruction.core.limits import MAX_NESTING
 from reconstruction.core.shapes import Shape
 from reconstruction.core.signature import Signature
 from reconstruction.model.compression import Compression
+from reconstruction.model.result import Result, ScanInfo
 from reconstruction.readers.containers import read_variables
-from reconstruction.readers.expected import Expected
+from reconstruction.readers.expected import Expected, FrameOptions
 from reconstruction.readers.guards import require_file
 from reconstruction.readers.hdf5_files import (
     from_matlab,
@@ -31,6 +32,9 @@ from reconstruction.readers.text import read_table
 from reconstruction.readers.workbook import WORKBOOK_ENDINGS
 from reconstruction.store.hdf5 import Reader, read_file, write_file
 from reconstruction.store.recording import is_recording, read_recording
+
+if TYPE_CHECKING:
+    from reconstruction.online.solver import Solver
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".paa")
 
@@ -57,7 +61,16 @@ def read_scan(path: str | PathLike[str], shape: Shape, frame: Shape | None = Non
     return _read(Path(path), Expected((shape[0], shape[1]), frame and (frame[0], frame[1])))
 
 
-def read_scan_for(model: Compression, path: Path, excitation: Path | None) -> Scan:
+def solve_scan(solver: "Solver", scan: Scan, about: ScanInfo | None = None) -> Result:
+    """The image of a scan. Its own start and metadata take the place of those in `about`."""
+    about = about or ScanInfo(label=scan.label)
+    about = replace(about, started=scan.started or about.started, metadata=scan.metadata)
+    return solver.solve(scan.readings, scan.excitation, scan=about)
+
+
+def read_scan_for(
+    model: Compression, path: Path, excitation: Path | None, options: FrameOptions | None = None
+) -> Scan:
     """A scan that suits the model, with its excitation readings perhaps from a second file."""
     expected = _expected(model)
     scan = _read(path, expected)
@@ -75,6 +88,13 @@ def read_scan_for(model: Compression, path: Path, excitation: Path | None) -> Sc
             "[readings] born = true."
         )
     return replace(scan, excitation=read_excitation_for(model, excitation))
+
+
+def read_excitation_scan(
+    model: Compression, path: Path, options: FrameOptions | None = None
+) -> Scan:
+    """A file's excitation readings, or its only ones, as `readings` with their `exposure_ms`."""
+    return Scan(read_excitation_for(model, path))
 
 
 def read_excitation_for(model: Compression, path: Path) -> NDArray[Any]:
