@@ -13,13 +13,14 @@ from reconstruction.core.errors import FluostreamError, printable, suggestion
 from reconstruction.core.shapes import shape_text
 from reconstruction.geometry.volume import LabelVolume, upright_affine
 from reconstruction.readers.guards import parsing, require_file, require_room
+from reconstruction.readers.itk import ITK_ENDINGS, read_itk
 from reconstruction.readers.matlab import matlab_variables
 from reconstruction.readers.numpy_files import read_npy
 from reconstruction.readers.stacks import TIFF_ENDINGS, read_frames
 
 MAX_VOXELS = 4 * 10**9
 _NIFTI_ENDINGS = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
-_UNREAD_ENDINGS = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm", ".am")
+_UNREAD_ENDINGS = (".dcm", ".am")
 _CELL_TABLES = ("elem", "elems", "elements")
 # By the code in a NIfTI header. One that names no unit is in mm by custom.
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
@@ -34,7 +35,9 @@ def is_volume_file(path: Path) -> bool:
     """Whether the name, or for MATLAB the variables, are those of a volume and not of a mesh."""
     name = path.name.lower()
     if not name.endswith(".mat"):
-        return name.endswith((*_NIFTI_ENDINGS, *TIFF_ENDINGS, ".npy", *_UNREAD_ENDINGS))
+        return name.endswith(
+            (*_NIFTI_ENDINGS, *TIFF_ENDINGS, ".npy", *ITK_ENDINGS, *_UNREAD_ENDINGS)
+        )
     variables = matlab_variables(path)
     has_cells = any(variable.key in _CELL_TABLES for variable in variables)
     return not has_cells and any(_is_3d(variable.shape) for variable in variables)
@@ -44,6 +47,14 @@ def read_volume(
     path: Path, voxel: float | Sequence[float] | None = None, variable: str | None = None
 ) -> LabelVolume:
     """The labels, placed in mm. `voxel` is the size along x, y and z where the file has none."""
+    values, affine = read_voxels(path, voxel, variable)
+    return LabelVolume(_labels(values, path), affine)
+
+
+def read_voxels(
+    path: Path, voxel: float | Sequence[float] | None = None, variable: str | None = None
+) -> tuple[NDArray[Any], Floats]:
+    """The values, whatever they mean, and their affine."""
     name, affine = path.name.lower(), None
     require_file(path)
     if name.endswith(_UNREAD_ENDINGS):
@@ -55,6 +66,8 @@ def read_volume(
         raise FluostreamError(f"[mesh] variable is for .mat files, not for {path}. Remove it.")
     if name.endswith(_NIFTI_ENDINGS):
         values, affine = _read_nifti(path, voxel)
+    elif name.endswith(ITK_ENDINGS):
+        values, affine = read_itk(path)
     elif voxel is None:
         raise FluostreamError(
             f"{path} is a label volume, which needs the size of its voxels in mm. "
@@ -69,7 +82,7 @@ def read_volume(
     if affine is None:
         affine = upright_affine(np.broadcast_to(np.asarray(voxel, float), 3))
     _check_shape(values.shape, path)
-    return LabelVolume(_labels(values.squeeze(), path), affine)
+    return values.squeeze(), affine
 
 
 def _read_nifti(

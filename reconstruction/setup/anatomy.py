@@ -8,12 +8,12 @@ import numpy as np
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
-from reconstruction.geometry import voxel_mesh
+from reconstruction.geometry import ct, voxel_mesh
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.mouse import mouse_volume
-from reconstruction.geometry.volume import LabelVolume
+from reconstruction.geometry.volume import LabelVolume, VoxelGrid
 from reconstruction.readers.mesh_file import MeshFile
-from reconstruction.readers.volume import is_volume_file, read_volume
+from reconstruction.readers.volume import is_volume_file, read_volume, read_voxels
 from reconstruction.setup.config import Config, MediumConfig
 from reconstruction.setup.section import Property
 
@@ -43,11 +43,26 @@ def mesh_label_volume(config: Config) -> MeshFile:
     """One piece of tetrahedra, scaled, with the labels as the cell array "region"."""
     section = config.mesh
     name = str(section.file or "The mouse")
-    if section.file:
-        read = read_volume(section.file, section.voxel, section.variable)
+    scaling = np.diag([*[section.scale] * 3, 1.0])
+    if section.file and section.threshold is not None:
+        values, affine = read_voxels(section.file, section.voxel, section.variable)
+        grid = VoxelGrid(scaling @ affine, values.shape)
+        levels = ct.grey_levels(values)
+        if levels is None:
+            raise FluostreamError(f"{name} shows no body that stands out from the air.")
+        threshold = levels.halfway if section.threshold == "auto" else section.threshold
+        volume = ct.without_bed(ct.thresholded(values, grid.affine, threshold, levels))
+        if not volume.labels.any():
+            raise FluostreamError(f"{name} has no body above the threshold of {threshold:g}.")
+        volume = voxel_mesh.largest_piece(volume)
     else:
-        read = mouse_volume()
-    volume = LabelVolume(read.labels, np.diag([*[section.scale] * 3, 1.0]) @ read.affine)
+        read = (
+            read_volume(section.file, section.voxel, section.variable)
+            if section.file
+            else mouse_volume()
+        )
+        volume = LabelVolume(read.labels, scaling @ read.affine)
+        grid = volume.grid
     _check_air(volume, name)
     block = volume.cropped()
     spacing = section.spacing or _default_spacing(block, config)
@@ -57,7 +72,7 @@ def mesh_label_volume(config: Config) -> MeshFile:
     _check_body(mesh, body, spacing, name)
     for label in sorted(_named_regions(config) - {0, *np.unique(labels).tolist()}):
         labels = _with_small_region(mesh, labels, label, block, spacing, name)
-    return MeshFile(mesh, cell_data={"region": labels.astype(float)}, volume=volume.grid)
+    return MeshFile(mesh, cell_data={"region": labels.astype(float)}, volume=grid)
 
 
 def _check_air(volume: LabelVolume, name: str) -> None:

@@ -22,13 +22,14 @@ class MeshConfig(Section):
     regions: str | None = None
     voxel: Positive | Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
     variable: str | None = None
+    threshold: Annotated[float | Literal["auto"] | None, AnyCase] = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either shape or file")
         keys = {
-            None: {"file", "scale", "regions", "spacing", "voxel", "variable"},
+            None: {"file", "scale", "regions", "spacing", "voxel", "variable", "threshold"},
             "disc": {"radius", "spacing"},
             "box": {"size", "spacing"},
             "cylinder": {"radius", "height", "spacing"},
