@@ -31,7 +31,7 @@ class Glow:
 
 
 class Light:
-    """Solves for a block of sources at a time, and keeps what later scans can use.
+    """The forward solver. It takes a block of sources at a time, and keeps what it can.
 
     Light is held at the few nodes that detectors touch, so nothing here grows with the pixels.
     """
@@ -41,7 +41,8 @@ class Light:
         excitation, emission = factorise(problem, memory)
         nodes, loads = np.arange(len(problem.mesh.points)), problem.detectors.loads
         self._touched = np.flatnonzero(np.diff(loads.indptr))
-        self._reading = csr_array(loads[self._touched].T)
+        self._readings = [csr_array(v.detectors.loads[self._touched].T) for v in problem.views]
+        self._sources_in_view = len(problem.sources) // problem.view_count
         probes = replace(
             problem.detectors,
             positions=problem.mesh.points[self._touched],
@@ -53,9 +54,9 @@ class Light:
         self._room = min(_KEPT_BYTES, memory.available() / 4)
         self._probes_fit = 8 * len(nodes) * len(self._touched) < _KEPT_BYTES / 8
 
-    def read(self, light: Floats) -> Floats:
-        """What the detectors read of a column, or columns, from `of_block`."""
-        return np.asarray(self._reading @ light)
+    def read(self, source: int, light: Floats) -> Floats:
+        """What the detectors of this source's view read of its column from `of_block`."""
+        return np.asarray(self._readings[source // self._sources_in_view] @ light)
 
     def of_block(self, block: slice, glows: list[Glow]) -> tuple[Floats, Floats]:
         """The emission and the excitation, with a column for each source of the block."""

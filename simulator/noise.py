@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.core.arrays import Floats
+from reconstruction.core.arrays import Bools, Floats
 from reconstruction.forward.problem import Problem
 from reconstruction.setup.config import Config
 from reconstruction.setup.pairs import dark_offsets, emission_gains, linked_pairs
@@ -16,7 +16,7 @@ EMISSION, EXCITATION = 0, 1
 
 
 class Instrument:
-    """Gains and dead channels that stay as they are, and noise that is new for every frame.
+    """The simulated hardware: gains and dead channels that stay, and new noise in every frame.
 
     `problem` has a detector for each raw pixel, and `frame` is a camera's (rows, columns).
     """
@@ -24,7 +24,7 @@ class Instrument:
     def __init__(self, config: Config, problem: Problem, frame: tuple[int, int] | None) -> None:
         self._settings = settings = config.noise
         readings = config.readings
-        sources, detectors = len(problem.sources), len(problem.detectors)
+        sources, detectors = problem.shape
         rng = np.random.default_rng(settings.seed)
         self._source_gains = 1 + settings.gain * rng.uniform(-1, 1, sources)
         self._detector_gains = 1 + settings.gain * rng.uniform(-1, 1, detectors)
@@ -32,7 +32,8 @@ class Instrument:
             self._detector_gains *= camera.vignette(settings.camera, frame)
         self._dead_sources = channel_mask("noise.dead_sources", settings.dead_sources, sources)
         self._dead = channel_mask("noise.dead_detectors", settings.dead_detectors, detectors)
-        self._live_sources, self._live = problem.sources.live, problem.detectors.live
+        self._live_sources = problem.sources.live
+        self._live_in_view = problem.detectors.live.reshape(problem.view_count, detectors)
         self._links = linked_pairs(config, problem)
         darks = readings.dark, readings.excitation_dark
         self._darks = [dark_offsets(dark, detectors, frame) for dark in darks]
@@ -70,11 +71,16 @@ class Instrument:
     def dark_frame(self, number: int) -> NDArray[np.uint16]:
         """What the camera's emission channel reads with the laser off."""
         rng = np.random.default_rng([self._settings.seed, number, 0, 3])
-        return self._counts(np.zeros(len(self._live)), EMISSION, rng)
+        return self._counts(np.zeros(len(self._dead)), EMISSION, rng)
 
     def _gains(self, source: int) -> Floats:
-        shines = self._live_sources[source] and not self._dead_sources[source]
-        return np.asarray(shines * self._source_gains[source] * self._detector_gains * self._live)
+        shining = self._live(source) & ~self._dead_sources[source]
+        return np.asarray(shining * self._source_gains[source] * self._detector_gains)
+
+    def _live(self, source: int) -> Bools:
+        """The detectors that the configuration lets read this source."""
+        view = source * len(self._live_in_view) // len(self._live_sources)
+        return np.asarray(self._live_in_view[view] & self._live_sources[source])
 
     def _frame(self, light: Floats, scan: int, source: int, channel: int) -> NDArray[Any]:
         rng = np.random.default_rng([self._settings.seed, scan, source, channel + 1])
@@ -83,7 +89,7 @@ class Instrument:
         gains = self._source_gains[source] * self._detector_gains
         dead = self._dead | self._dead_sources[source]
         values = self._noisy(np.where(dead, 0, light * gains), self._full_scales[channel], rng)
-        measured = self._live & self._live_sources[source] & ~dead
+        measured = self._live(source) & ~dead
         if self._links is not None:
             measured &= self._links[:, source]
         values = np.minimum(values + self._darks[channel], self._saturation)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from os import PathLike
 from typing import Any
 
@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
+from reconstruction.core.signature import Signature
 from reconstruction.readers.readings import Scan
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.problem import make_problem, memory_of, pixel_detectors, refine_problem
 from reconstruction.setup.simulation_config import Inclusion
-from simulator import phantom
+from simulator import bench, phantom
 from simulator.light import Glow, Light
 from simulator.noise import Instrument
 
@@ -33,8 +34,12 @@ class SimulatedScanner:
 
     def __init__(self, config: Config | str | PathLike[str]) -> None:
         self.config = config = config if isinstance(config, Config) else load_config(config)
-        coarse = make_problem(config)
+        placed = bench.misplaced(config)
+        coarse = make_problem(placed, alter=partial(bench.true_media, config))
         self.signature = coarse.signature
+        if config.noise.bench:
+            # Like a real scanner, this one does not know the animal that it scans.
+            self.signature = Signature(len(coarse.sources), coarse.pixels)
         self.frame_shape = coarse.binning.frame if coarse.binning else None
         self._two_channels = coarse.has_point_optodes
         if not self._two_channels and (config.noise.camera or config.noise.bleed):
@@ -42,9 +47,9 @@ class SimulatedScanner:
                 '[noise] camera and bleed need excitation readings, which kind = "boundary" '
                 "does not give. Remove them."
             )
-        pixels = replace(coarse, detectors=pixel_detectors(config, coarse), binning=None)
+        pixels = replace(coarse, detectors=pixel_detectors(placed, coarse), binning=None)
         self._instrument = Instrument(config, pixels, self.frame_shape)
-        fine = refine_problem(pixels, config)
+        fine = refine_problem(pixels, placed)
 
         given = config.phantom
         self._phantom = phantom.default_phantom(coarse) if given is None else given
@@ -110,7 +115,8 @@ class SimulatedScanner:
         for block in light.blocks:
             emission, excitation = light.of_block(block, glows)
             for column, source in enumerate(range(block.start, block.stop)):
-                yield source, light.read(emission[:, column]), light.read(excitation[:, column])
+                channels = emission[:, column], excitation[:, column]
+                yield source, light.read(source, channels[0]), light.read(source, channels[1])
 
     def _expose(self) -> None:
         """Set the instrument's scales once, so that they do not follow the phantom's course."""
@@ -120,10 +126,13 @@ class SimulatedScanner:
             instrument.set_powers(np.array(peaks))
         elif noise.read or noise.photons:
             sources = self.signature.sources
-            pilot = np.arange(sources)[:, None] == np.linspace(0, sources - 1, 16).round()
+            pilots = np.linspace(0, sources - 1, 16).round().astype(int)
             density = self._density(range(len(self._phantom)), self._first_forms)
-            emission, excitation = self._light.of_sources(1.0 * pilot, density)
-            instrument.set_full_scales(self._light.read(emission), self._light.read(excitation))
+            channels = self._light.of_sources(np.eye(sources)[:, pilots], density)
+            emission, excitation = (
+                np.array(list(map(self._light.read, pilots, light.T))) for light in channels
+            )
+            instrument.set_full_scales(emission, excitation)
 
     def _inclusions(self, scan: int) -> list[Inclusion]:
         return phantom.at_scan(self._phantom, scan, self._body.mesh)

@@ -20,6 +20,13 @@ def pytest_configure():
     threadpool_limits(1)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        uses_fixture = {"daemons", "pipeline", "run"} & set(item.fixturenames)
+        if uses_fixture or hasattr(item.module, "Pipeline"):
+            item.add_marker(pytest.mark.processes)
+
+
 @dataclass
 class Case:
     """A configuration file with its model. Tests must not change any of it."""

@@ -1,10 +1,11 @@
 """Sources and detectors as loads on the mesh."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, hstack
 
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError, point_text
@@ -16,7 +17,7 @@ from reconstruction.geometry.surface import Surface
 
 @dataclass(frozen=True)
 class Optodes:
-    """`loads` is (nodes, optodes): the right-hand side of each source or adjoint detector.
+    """Sources or detectors. `loads` (nodes, optodes) are their right-hand sides.
 
     `gram` is their inner product, None for the identity. `live` is False for a dead channel
     and for a camera pixel that misses the object.
@@ -29,6 +30,24 @@ class Optodes:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def __getitem__(self, chosen: slice | Bools) -> "Optodes":
+        gram = None if self.gram is None else csr_array(self.gram[chosen][:, chosen])
+        loads = csr_array(self.loads[:, chosen])
+        return Optodes(self.positions[chosen], loads, gram, self.live[chosen])
+
+    def scaled(self, factors: Floats) -> "Optodes":
+        return replace(self, loads=csr_array(self.loads @ diags_array(factors)))
+
+
+def joined(parts: Sequence[Optodes]) -> Optodes:
+    """Several sets of point optodes as one."""
+    return Optodes(
+        np.vstack([part.positions for part in parts]),
+        csr_array(hstack([part.loads for part in parts])),
+        None,
+        np.concatenate([part.live for part in parts]),
+    )
 
 
 def boundary_optodes(surface: Surface, medium: Medium) -> Optodes:

@@ -100,20 +100,36 @@ class Surface:
         corners = values[self.owners[facets, None], self.corner_order[facets, :-1]]
         return np.asarray(corners.mean(axis=1))
 
-    def first_hits(self, points: Floats, direction: Floats) -> Hits:
-        """Where the line through each point along `direction` enters the mesh."""
+    def first_hits(self, points: Floats, direction: Floats, lens: Floats | None = None) -> Hits:
+        """Where the line through each point enters the mesh.
+
+        It runs along `direction`, or else from a pinhole `lens` that looks in that direction.
+        """
         across = null_space(direction[None])
-        facing = np.flatnonzero(self.inward_normals @ direction > 1e-6 * np.linalg.norm(direction))
-        shadows = self._corners[facing] @ across
+
+        def depths(places: Floats) -> Floats:
+            return np.ones(places.shape[:-1]) if lens is None else (places - lens) @ direction
+
+        def seen_at(places: Floats) -> Floats:
+            offsets = places if lens is None else places - lens
+            return np.asarray(offsets @ across / depths(places)[..., None])
+
+        rays = direction if lens is None else self._corners[:, 0] - lens
+        cosines = np.vecdot(self.inward_normals, rays) / np.linalg.norm(rays, axis=-1)
+        facing = np.flatnonzero(cosines > 1e-6)
+        shadows = seen_at(self._corners[facing])
         index = simplices.SimplexIndex(shadows)
         pieces = []
         for rows in blocks(len(points), 1 << 15):
-            flat = points[rows] @ across
+            flat = seen_at(points[rows])
             query, facet = index.near(flat)
             weights = simplices.barycentric(shadows[facet], flat[query])
             hit = weights.min(axis=1) >= -simplices.SLACK
             pieces.append((query[hit] + rows.start, facing[facet[hit]], weights[hit]))
         query, facet, weights = (np.concatenate(part) for part in zip(*pieces, strict=True))
+        # In perspective, the far end of a facet takes less of the picture.
+        weights = weights / depths(self._corners[facet])
+        weights /= weights.sum(axis=1, keepdims=True)
         reached = simplices.combine(weights, self._corners[facet])
         first = simplices.least_per_query(query, reached @ direction)
 

@@ -28,17 +28,53 @@ from reconstruction.setup.simulation_config import Inclusion, NoiseConfig, ScanC
 FINEST_RELATIVE_TOLERANCE = 1e-6
 
 _ANY_KIND = {"kind", "dead"}
-_PLACED = {"placement", "depth", "fwhm", "max_shift"}
+_PLACED = {"placement", "depth", "fwhm", "max_shift", "offset"}
+_LISTED = {"file", "positions"}
 _GRID = {"start", "stop", "count"}
+_RAYS = {"depth", "fwhm", "across", "distance", "offset"}
 # For each kind of optodes: the optional keys, and the required ones.
 _OPTODE_KEYS: dict[str, tuple[set[str], set[str]]] = {
     "boundary": (set(), set()),
-    "points": (_PLACED | {"file", "positions"}, set()),
+    "points": (_PLACED | _LISTED, set()),
     "ring": (_PLACED | {"center", "radius", "heights", "angle"}, {"count"}),
     "grid": (_PLACED, _GRID),
-    "camera": ({"depth", "fwhm", "across", "bin"}, _GRID | {"direction"}),
-    "laser": ({"depth", "fwhm", "across"}, _GRID | {"direction"}),
+    "camera": (_RAYS | {"bin"}, _GRID | {"direction"}),
+    "laser": (_RAYS, _GRID | {"direction"}),
+    "pattern": (_RAYS, _GRID | {"direction", "file"}),
 }
+_LISTED_BEAMS = (_RAYS - {"across"} | _LISTED, {"direction"})
+_RATIOS = {"mua_ratio", "musp_ratio"}
+_OF_THE_EXCITATION = {"mua_map", "musp_uncertainty"}
+_MOST_VIEWS = 720
+
+Kind = Literal["boundary", "points", "ring", "grid", "camera", "laser", "pattern"]
+RotationVector = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class PoseConfig(Section):
+    shift: Vector | None = None
+    turn: RotationVector = [0.0, 0.0, 0.0]
+    center: Vector | None = None
+    anatomy_fiducials: File | None = None
+    scanner_fiducials: File | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.anatomy_fiducials is None) != (self.scanner_fiducials is None):
+            raise ValueError("give both anatomy_fiducials and scanner_fiducials")
+        return self
+
+
+class StageConfig(Section):
+    axis: RotationVector
+    center: Vector
+    angles: Annotated[list[float], Field(min_length=1, max_length=_MOST_VIEWS)]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not any(self.axis):
+            raise ValueError("axis must not be zero")
+        return self
 
 
 class SupportConfig(Section):
@@ -55,16 +91,28 @@ class MediumConfig(Section):
     musp: Property | None = None
     refractive_index: Property = 1.37
     boundary: Annotated[Literal["keijzer", "haskell"], AnyCase] = "keijzer"
+    mua_map: File | None = None
+    musp_uncertainty: Annotated[float, Field(ge=0, le=1)] = 0.2
+    mua_ratio: Positive = 1.0
+    musp_ratio: Positive = 1.0
+
+    @property
+    def by_ratios(self) -> bool:
+        """Whether these are the excitation's optics, times two ratios."""
+        return bool(self._given() & _RATIOS)
 
     @property
     def in_tissue_terms(self) -> bool:
-        return self.mua is not None or self.musp is not None
+        return self.mua is not None or self.musp is not None or self.by_ratios
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         tissue, plain = {"mua", "musp"}, {"kappa", "mu", "rho"}
-        if self.in_tissue_terms:
-            self._check_keys("tissue optics", tissue | {"refractive_index", "boundary"}, tissue)
+        if self.by_ratios:
+            self._check_keys("optics by ratios", _RATIOS, set())
+        elif self.in_tissue_terms:
+            optional = {"refractive_index", "boundary"} | _OF_THE_EXCITATION
+            self._check_keys("tissue optics", tissue | optional, tissue)
         else:
             self._check_keys("optics without mua and musp", plain, plain)
         return self
@@ -74,11 +122,21 @@ class OpticsConfig(Section):
     excitation: MediumConfig
     emission: MediumConfig | None = None
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.excitation.by_ratios:
+            raise ValueError("mua_ratio and musp_ratio belong under [optics.emission]")
+        if self.emission is None:
+            return self
+        if stray := self.emission._given() & _OF_THE_EXCITATION:
+            raise ValueError(f"{min(stray)} belongs under [optics.excitation]")
+        if self.emission.by_ratios and not self.excitation.in_tissue_terms:
+            raise ValueError("mua_ratio and musp_ratio need an excitation with mua and musp")
+        return self
+
 
 class OptodeConfig(Section):
-    kind: Annotated[Literal["boundary", "points", "ring", "grid", "camera", "laser"], AnyCase] = (
-        "points"
-    )
+    kind: Annotated[Kind, AnyCase] = "points"
     file: File | None = None
     positions: Annotated[list[Vector], Field(min_length=1)] | None = None
     count: Count | list[Count] | None = None
@@ -90,6 +148,8 @@ class OptodeConfig(Section):
     stop: Vector | None = None
     direction: Vector | None = None
     across: Vector | None = None
+    distance: Positive | None = None
+    offset: Vector | None = None
     bin: Count | None = None
     placement: Annotated[Literal["surface", "as-given"], AnyCase] = "surface"
     depth: NonNegative | None = None
@@ -102,10 +162,14 @@ class OptodeConfig(Section):
         if "kind" not in self.model_fields_set:
             self._check_default_kind()
         optional, required = _OPTODE_KEYS[self.kind]
-        self._check_keys(f'kind = "{self.kind}"', optional | required | _ANY_KIND, required)
+        what = f'kind = "{self.kind}"'
+        if self.kind == "laser" and (self.file or self.positions):
+            optional, required = _LISTED_BEAMS
+            what = "a list of beams"
+        self._check_keys(what, optional | required | _ANY_KIND, required)
         if self.file and self.positions:
             raise ValueError("give either file or positions")
-        most = MAX_PIXELS if self.kind == "camera" else MAX_OPTODES
+        most = MAX_PIXELS if self.kind in ("camera", "pattern") else MAX_OPTODES
         counts = self.count if isinstance(self.count, list) else [self.count or 1]
         if (total := prod(counts) * len(self.heights or [0])) > most:
             raise ValueError(f"count gives {total:,} optodes, and the limit is {most:,}")
@@ -121,7 +185,7 @@ class OptodeConfig(Section):
         given = self._given() - _ANY_KIND
         fitting = [
             kind
-            for kind, (optional, required) in _OPTODE_KEYS.items()
+            for kind, (optional, required) in [*_OPTODE_KEYS.items(), ("laser", _LISTED_BEAMS)]
             if required <= given <= optional | required
         ]
         if fitting and self.kind not in fitting:
@@ -140,6 +204,8 @@ class ReadingsConfig(Section):
         Literal["auto", "uniform", "born", "frames", "pairs"] | None, AnyCase
     ] = None
     emission_gain: Positive | File = 1.0
+    exposure_ms: Positive | None = None
+    excitation_exposure_ms: Positive | None = None
     bleed: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
@@ -171,6 +237,8 @@ class Config(Section):
     version: Literal[1, 2] = 1
     mua_factor: Positive = 1.0
     mesh: MeshConfig
+    pose: PoseConfig = PoseConfig()
+    stage: StageConfig | None = None
     support: SupportConfig = SupportConfig()
     optics: OpticsConfig | None = None
     sources: OptodeConfig = OptodeConfig()
@@ -186,6 +254,10 @@ class Config(Section):
     def _consistent(self) -> Self:
         if self.sources.bin is not None:
             raise ValueError("bin belongs under [detectors], not [sources]")
+        if self.detectors.kind == "pattern":
+            raise ValueError('kind = "pattern" belongs under [sources], not [detectors]')
+        if self.stage and "boundary" in (self.sources.kind, self.detectors.kind):
+            raise ValueError('kind = "boundary" covers the whole surface, and takes no [stage]')
         if self.mua_factor != 1 and self.optics and not self.optics.excitation.in_tissue_terms:
             raise ValueError("mua_factor needs optics with mua and musp")
         return self

@@ -1,6 +1,6 @@
 """Where a configuration asks for its optodes, before they meet the surface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.motion import Motion
 from reconstruction.geometry.surface import Surface
 from reconstruction.readers.tables import OptodeTable, read_optodes
 from reconstruction.setup.config import OptodeConfig
@@ -16,7 +17,7 @@ from reconstruction.setup.config import OptodeConfig
 
 @dataclass(frozen=True)
 class Raster:
-    """The points `start` + Σ index · step, over the axes that have more than one.
+    """A regular grid: the points `start` + Σ index · step, over the axes with more than one.
 
     The first axis runs fastest.
     """
@@ -47,24 +48,40 @@ class Raster:
         return np.asarray(self.start + indices[::-1].T @ self.steps)
 
 
-def lay_out(name: str, section: OptodeConfig, surface: Surface, file: Path | None) -> OptodeTable:
-    """The optodes of the section `name`. `file` is the mesh set's own list, if it has one."""
+def lay_out(
+    name: str, section: OptodeConfig, surface: Surface, file: Path | None, motion: Motion
+) -> OptodeTable:
+    """The fibres of the section `name`, in the anatomy that `motion` takes to the scanner.
+
+    `file` is the mesh set's own list, if it has one.
+    """
     mesh = surface.mesh
     if section.kind == "ring":
-        positions = _ring(name, section, mesh)
-        if section.radius is None:
-            positions = surface.project(positions)[0]
+        table = _unsized(_ring(name, section, mesh, motion))
     elif section.start:
-        positions = raster_of(name, section, mesh).points()
-    elif section.positions:
-        positions = np.array([vector(f"{name}.positions", p, mesh) for p in section.positions])
-    elif file := section.file or file:
-        return read_optodes(file, mesh.dimension, name)
+        table = _unsized(raster_of(name, section, mesh).points())
     else:
-        raise FluostreamError(
-            f'[{name}] is missing or lists no points. Give a file, positions, or kind = "ring", '
-            '"grid", "camera", "laser" or "boundary".'
-        )
+        table = listed_points(name, section, mesh, file)
+    offset = vector(f"{name}.offset", section.offset, mesh) if section.offset else 0.0
+    positions = motion.inverse()(table.positions + offset)
+    if section.kind == "ring" and section.radius is None:
+        positions = surface.project(positions)[0]
+    return replace(table, positions=positions)
+
+
+def listed_points(name: str, section: OptodeConfig, mesh: Mesh, file: Path | None) -> OptodeTable:
+    """The section's `positions`, or those of its file or else of this one."""
+    if section.positions:
+        return _unsized(np.array([vector(f"{name}.positions", p, mesh) for p in section.positions]))
+    if file := section.file or file:
+        return read_optodes(file, mesh.dimension, name)
+    raise FluostreamError(
+        f'[{name}] is missing or lists no points. Give a file, positions, or kind = "ring", '
+        '"grid", "camera", "laser", "pattern" or "boundary".'
+    )
+
+
+def _unsized(positions: Floats) -> OptodeTable:
     return OptodeTable(positions, np.zeros(len(positions)), fixed=False)
 
 
@@ -78,8 +95,9 @@ def vector(key: str, values: object, mesh: Mesh) -> Floats:
     return array
 
 
-def _ring(name: str, section: OptodeConfig, mesh: Mesh) -> Floats:
-    low, high = mesh.bounds
+def _ring(name: str, section: OptodeConfig, mesh: Mesh, motion: Motion) -> Floats:
+    placed = motion(mesh.points[mesh.used])
+    low, high = placed.min(axis=0), placed.max(axis=0)
     center = vector(f"{name}.center", section.center, mesh) if section.center else (low + high) / 2
     radius = section.radius or (high - low)[:2].max() / 2
     assert isinstance(section.count, int)

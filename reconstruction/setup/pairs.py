@@ -44,7 +44,8 @@ def linked_pairs(config: Config, problem: Problem) -> Bools | None:
     if path and problem.binning:
         links = problem.binning.sums(np.asarray(~links).T).T == 0
     if nearest := config.readings.min_distance:
-        links = links & (cdist(problem.detectors.positions, problem.sources.positions) >= nearest)
+        distances = [cdist(v.detectors.positions, v.sources.positions) for v in problem.views]
+        links = links & (np.hstack(distances) >= nearest)
     if not (links.any() and problem.sources.live.any() and problem.detectors.live.any()):
         raise FluostreamError(
             "No source-detector pair is left. Check the links, min_distance and the dead channels."

@@ -11,9 +11,9 @@ from reconstruction.core.errors import FluostreamError, point_text
 from reconstruction.forward.optics import Medium
 from reconstruction.forward.optodes import Optodes, spots
 from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.motion import Motion
 from reconstruction.geometry.sampling import point_sampler
 from reconstruction.geometry.surface import Surface
-from reconstruction.readers.optodes import read_optodes
 from reconstruction.setup.config import OptodeConfig
 from reconstruction.setup.layouts import lay_out
 
@@ -37,19 +37,17 @@ def point_optodes(
     surface: Surface,
     medium: Medium,
     file: Path | None,
+    motion: Motion,
     least_shift: float = 0.0,
 ) -> Optodes:
     """Points or Gaussian spots of unit power. `name` is "sources" or "detectors".
 
-    `file` is the mesh set's own list. `least_shift` is a floor for the default of max_shift,
-    such as the length of a voxel.
+    `file` is the mesh set's own list. `motion` takes the anatomy to the scanner. `least_shift` is
+    a floor for the default of max_shift, such as the length of a voxel.
     """
     mesh = surface.mesh
     file = section.file or file if section.kind == "points" and not section.positions else None
-    if file:
-        table = read_optodes(file, mesh.dimension, name)
-    else:
-        table = lay_out(name, section, surface, None)
+    table = lay_out(name, section, surface, file, motion)
     given = _Given(name, table.positions, file)
     count = len(given.positions)
 

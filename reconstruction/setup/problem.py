@@ -1,6 +1,7 @@
 """Set up the problem that a configuration describes."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,20 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.forward import assembly
 from reconstruction.forward.optics import Medium
-from reconstruction.forward.optodes import Optodes, boundary_optodes
+from reconstruction.forward.optodes import Optodes, boundary_optodes, joined
 from reconstruction.forward.problem import Problem
 from reconstruction.geometry import shapes
-from reconstruction.geometry.mesh import refine_corner_values
+from reconstruction.geometry.mesh import Mesh, refine_corner_values
+from reconstruction.geometry.motion import Motion
 from reconstruction.geometry.surface import Surface
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.nirfast import NirfastSet
-from reconstruction.setup.cameras import binned_optodes, choose_binning, line_optodes
+from reconstruction.setup.cameras import (
+    binned_optodes,
+    choose_binning,
+    line_optodes,
+    pattern_optodes,
+)
 from reconstruction.setup.config import Config
 from reconstruction.setup.media import read_media
 from reconstruction.setup.meshes import (
@@ -29,6 +36,8 @@ from reconstruction.setup.meshes import (
     wall_radius,
 )
 from reconstruction.setup.placement import point_optodes
+from reconstruction.setup.pose import view_motions
+from reconstruction.setup.projection import projection_of
 
 
 def mesh_source(config: Config) -> MeshFile:
@@ -36,8 +45,15 @@ def mesh_source(config: Config) -> MeshFile:
     return coarse_mesh(config, NirfastSet.at(config.mesh.file), memory_of(config))
 
 
-def make_problem(config: Config, source: MeshFile | None = None) -> Problem:
-    """Read or make the mesh, then the optics, the support and the optodes on it."""
+def make_problem(
+    config: Config,
+    source: MeshFile | None = None,
+    alter: Callable[[Mesh, list[Medium]], list[Medium]] | None = None,
+) -> Problem:
+    """Read or make the mesh, then the optics, the support and the optodes on it.
+
+    `alter` changes the two media before the optodes are placed in them.
+    """
     memory = memory_of(config)
     source = source or mesh_source(config)
     media, mesh = _media(config, source), source.mesh
@@ -47,8 +63,9 @@ def make_problem(config: Config, source: MeshFile | None = None) -> Problem:
         mesh, _ = shapes.refine(mesh, wall_radius(config.mesh))
         media = [medium.refined() for medium in media]
         chosen = None if chosen is None else refine_corner_values(chosen)
+    if alter:
+        media = alter(mesh, media)
     surface = Surface(mesh)
-
     support = mesh.used
     if chosen is not None:
         support = np.isin(np.arange(len(support)), mesh.cells[chosen > 0.5])
@@ -62,9 +79,10 @@ def make_problem(config: Config, source: MeshFile | None = None) -> Problem:
 
     # A surface made from voxels is known only to within one of them.
     slack = float(source.volume.steps.max()) if source.volume else 0.0
-    sources = _placed("sources", config, surface, media[0], slack=slack)
-    binning = choose_binning(config, surface, media[1], sources)
-    detectors = _placed("detectors", config, surface, media[1], binning, slack)
+    motions = view_motions(config, mesh)
+    sources = _placed("sources", config, surface, media[0], motions, slack=slack)
+    binning = choose_binning(config, surface, media[1], sources, motions)
+    detectors = _placed("detectors", config, surface, media[1], motions, binning, slack)
     tissue = config.optics is None or config.optics.excitation.in_tissue_terms
     regions = source.cell_regions(config.mesh.regions)
     if regions is not None:
@@ -80,6 +98,7 @@ def make_problem(config: Config, source: MeshFile | None = None) -> Problem:
         regions=regions,
         volume=source.volume,
         binning=binning,
+        view_count=len(motions),
     )
 
 
@@ -100,11 +119,13 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
         hats = csr_array(vstack([hats, (hats[parents[:, 0]] + hats[parents[:, 1]]) / 2]))
     surface = Surface(mesh)
 
+    motions = view_motions(config, problem.mesh)
+
     def carried(name: str, optodes: Optodes, medium: Medium) -> Optodes:
         if optodes.gram is None:
             binning = problem.binning if name == "detectors" else None
             # The optodes have been checked against the coarse mesh.
-            return _placed(name, config, surface, medium, binning, slack=mesh.diagonal)
+            return _placed(name, config, surface, medium, motions, binning, slack=mesh.diagonal)
         loads = assembly.surface_mass(surface, medium.rho) @ hats[:, problem.surface.nodes]
         return replace(optodes, loads=csr_array(loads))
 
@@ -141,7 +162,8 @@ def pixel_detectors(config: Config, problem: Problem) -> Optodes:
     if problem.binning is None or problem.binning.trivial:
         return problem.detectors
     with warnings.catch_warnings(action="ignore"):
-        return _placed("detectors", config, problem.surface, problem.emission)
+        motions = view_motions(config, problem.mesh)
+        return _placed("detectors", config, problem.surface, problem.emission, motions)
 
 
 def _placed(
@@ -149,18 +171,24 @@ def _placed(
     config: Config,
     surface: Surface,
     medium: Medium,
+    motions: Sequence[Motion],
     binning: Binning | None = None,
     slack: float = 0.0,
 ) -> Optodes:
+    """The sources or the detectors of every view, each of which `motions` takes to the scanner."""
     section = getattr(config, name)
-    if binning and not binning.trivial:
-        optodes = binned_optodes(section, surface, medium, binning)
-        dead = channel_mask(f"{name}.dead", section.dead, binning.pixels)
-        return replace(optodes, live=optodes.live & (binning.means(dead[None])[0] <= 0.5))
-    if section.direction:
-        # Part of a camera's frame is always background.
-        usual = config.version > 1 and name == "detectors"
-        optodes = line_optodes(name, section, surface, medium, expect_misses=usual)
+    bins = None if binning is None or binning.trivial else binning
+    if section.kind == "pattern":
+        optodes = pattern_optodes(section, surface, medium, motions)
+    elif section.direction:
+        rays = projection_of(name, section, surface.mesh)
+        views = [rays.moved(motion.inverse()) for motion in motions]
+        if bins:
+            optodes = binned_optodes(section, surface, medium, views, bins)
+        else:
+            # Part of a camera's frame is always background, and a turning body dodges beams.
+            usual = len(views) > 1 or (config.version > 1 and name == "detectors")
+            optodes = line_optodes(name, section, surface, medium, views, expect_misses=usual)
     elif section.kind == "boundary":
         size = 24 * len(surface.nodes) ** 2
         memory_of(config).require(size, f"the inner product of the {name}", COARSER)
@@ -168,9 +196,14 @@ def _placed(
     else:
         nirfast = NirfastSet.at(config.mesh.file)
         file = nirfast.files.get(".source" if name == "sources" else ".meas") if nirfast else None
-        optodes = point_optodes(name, section, surface, medium, file, slack)
-    dead = channel_mask(f"{name}.dead", section.dead, len(optodes))
-    return replace(optodes, live=optodes.live & ~dead)
+        optodes = joined(
+            [point_optodes(name, section, surface, medium, file, view, slack) for view in motions]
+        )
+    channels = bins.pixels if bins else len(optodes) // len(motions)
+    dead = channel_mask(f"{name}.dead", section.dead, channels)
+    if bins:
+        dead = bins.means(dead[None])[0] > 0.5
+    return replace(optodes, live=optodes.live & ~np.tile(dead, len(motions)))
 
 
 def channel_mask(key: str, channels: list[int], count: int) -> Bools:

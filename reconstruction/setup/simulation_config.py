@@ -50,6 +50,22 @@ class CameraConfig(Section):
     vignetting: Share = 0.2
 
 
+class BenchConfig(Section):
+    """How the simulated bench differs from what the rest of the configuration says."""
+
+    shift: Vector | None = None
+    turn: Annotated[list[float], Field(min_length=3, max_length=3)] | None = None
+    beam_offset: Vector | None = None
+    axis_offset: Vector | None = None
+    mua_factor: Positive = 1.0
+    musp_factor: Positive = 1.0
+    emission_mua_factor: Positive = 1.0
+    emission_musp_factor: Positive = 1.0
+    mua_blotches: Share = 0.0
+    musp_blotches: Share = 0.0
+    blotch_size: Positive = 4.0
+
+
 class NoiseConfig(Section):
     relative: NonNegative = 0.001
     read: NonNegative = 0.0
@@ -57,6 +73,7 @@ class NoiseConfig(Section):
     gain: Share = 0.0
     bleed: Share | None = None
     camera: CameraConfig | None = None
+    bench: BenchConfig | None = None
     dead_detectors: list[Index] = []
     dead_sources: list[Index] = []
     seed: Index = 0

@@ -14,6 +14,7 @@ from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.setup.config import Config, OptodeConfig
 from reconstruction.setup.layouts import lay_out, raster_of, vector
 from reconstruction.setup.meshes import coarse_mesh
+from reconstruction.setup.pose import pose_of
 from reconstruction.setup.problem import make_problem, memory_of
 
 # Along a side of a frame. A larger camera is sampled.
@@ -69,7 +70,8 @@ def survey(config: Config) -> Survey:
         elif section.kind == "boundary":
             groups.append(_points(name, section, surface.mesh.points[surface.nodes]))
         else:
-            table = lay_out(name, section, surface, nirfast.files.get(ending) if nirfast else None)
+            file = nirfast.files.get(ending) if nirfast else None
+            table = lay_out(name, section, surface, file, pose_of(config, surface.mesh))
             groups.append(_points(name, section, table.positions))
     tissue = config.optics is None or config.optics.excitation.in_tissue_terms
     return Survey(surface.mesh, regions, "mm" if tissue else "", groups, fault)
