@@ -1,4 +1,4 @@
-"""How well an image finds known targets: miss, Dice and amount."""
+"""How well an image finds known targets: miss, Dice, amount and ghosts."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,10 @@ class Target:
 
 @dataclass(frozen=True)
 class Score:
-    """`miss` is a length, and NaN if nothing was found. `amount` is a share of the true one."""
+    """How well one target was found.
+
+    `miss` is a length, and NaN if nothing was found. `amount` is a share of the true one.
+    """
 
     name: str
     miss: float
@@ -108,6 +111,13 @@ def score_image(mesh: Mesh, values: Floats, targets: Sequence[Target]) -> list[S
         known = replace(target, amount=target.amount - target.level * left_out)
         scores.append(_score(mesh, means - floor, known, near & judged, judged))
     return scores
+
+
+def ghosts(mesh: Mesh, values: Floats, targets: Sequence[Target]) -> float:
+    """∫c away from all targets, as a share of their true total."""
+    away = np.all([target.distances > target.margin for target in targets], axis=0)
+    total = sum(target.amount for target in targets)
+    return float(mesh.volumes[away] @ values[mesh.cells[away]].mean(axis=1) / total)
 
 
 def _score(mesh: Mesh, means: Floats, target: Target, near: Bools, judged: Bools) -> Score:

@@ -12,12 +12,14 @@ from reconstruction.core.signature import Signature
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.scene import Scene
 from reconstruction.model.tally import Tally
+from reconstruction.model.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
 class ScanInfo:
-    """Which scan this is. `started` is in seconds since 1970, and `metadata` is the scanner's.
+    """The identity of a scan.
 
+    `started` is in seconds since 1970, and `metadata` is the scanner's.
     `status` is "complete", or says why not: "running", "incomplete", "aborted", "stalled" or
     "superseded".
     """
@@ -31,10 +33,13 @@ class ScanInfo:
 
 @dataclass(frozen=True)
 class Fit:
-    """`noise` is the standard deviation of one reading, and `residual` the relative misfit.
+    """The settings and the quality of a reconstruction.
 
+    `noise` is the standard deviation of one reading, and `residual` the relative misfit.
     `pairs` readings took part. `alpha_rule` is "given" for a number. `strength` is that of the
-    `prior`, if there is one.
+    `prior`, if there is one. If the background was fitted, `background_level` is the mean yield
+    of the autofluorescence where the scanner sees it, and `leak` the share of the excitation
+    light that passes the emission filter. Otherwise both are None.
     """
 
     alpha: float
@@ -46,20 +51,28 @@ class Fit:
     pairs: int
     prior: str = ""
     strength: float = 0.0
+    background_level: float | None = None
+    leak: float | None = None
 
 
 @dataclass(frozen=True)
 class Blank:
-    """The scan without the agent that was subtracted."""
+    """The scan without the agent that was subtracted.
+
+    If it took the scan's excitation for its own, `shared_from` is a fingerprint of it without.
+    """
 
     tally: Tally
     label: str
+    shared_from: str = ""
 
 
 @dataclass(frozen=True)
 class Result:
-    """`concentration` has one value per mesh node.
+    """A reconstructed image, with all that is needed to measure it or to solve it again.
 
+    `concentration` has one value per mesh node, and so has `background`, the fitted
+    autofluorescence, which is no part of it. `uncertainty` gives amounts their intervals.
     With the constraint of non-negativity, `linear_concentration` is the image without it.
     `tally` is the scan's own, from which the `blank` has not been subtracted.
     """
@@ -74,6 +87,8 @@ class Result:
     signature: Signature
     certificate: Certificate
     blank: Blank | None = None
+    background: Floats | None = None
+    uncertainty: Uncertainty | None = None
 
     @property
     def complete(self) -> bool:

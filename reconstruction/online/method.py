@@ -1,4 +1,4 @@
-"""The choices that a user has in solving."""
+"""The reconstruction method: regularisation, constraint and prior."""
 
 import math
 from dataclasses import dataclass
@@ -14,11 +14,13 @@ _STRENGTHS = 1e-15, 1e9
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """`alpha` is a positive number or a rule. "tsvd" keeps the singular values with σ² ≥ α.
+    """A reconstruction method. The default gives the linear Tikhonov image.
 
+    `alpha` is a positive number or a rule. "tsvd" keeps the singular values with σ² ≥ α.
     `noise` is the standard deviation of one reading, if known; otherwise it is estimated.
     `prior` is "sparse", "tv" or "regions"; the first two are non-negative. Its `strength` is
-    chosen from the data unless it is given.
+    chosen from the data unless it is given. `background` fits the body's autofluorescence and the
+    filter's leak beside non-negative targets, whose prior is "sparse" unless another is named.
     """
 
     alpha: float | str = "auto"
@@ -27,10 +29,15 @@ class Method:
     nonnegative: bool = False
     prior: str | None = None
     strength: float | None = None
+    background: bool = False
 
     @property
     def linear(self) -> bool:
-        return not (self.nonnegative or self.prior)
+        return not (self.nonnegative or self.prior or self.background)
+
+    @property
+    def effective_prior(self) -> str | None:
+        return self.prior or ("sparse" if self.background else None)
 
     def __post_init__(self) -> None:
         if isinstance(self.alpha, str) and self.alpha not in RULES:
@@ -47,12 +54,12 @@ class Method:
             raise FluostreamError(
                 f"There is no filter '{self.filter}'. {suggestion(self.filter, FILTERS)}"
             )
-        if self.nonnegative and self.filter != "tikhonov":
+        if (self.nonnegative or self.background) and self.filter != "tikhonov":
             raise FluostreamError("A non-negative image needs the filter tikhonov.")
         self._check_prior()
 
     def _check_prior(self) -> None:
-        prior, strength = self.prior, self.strength
+        prior, strength = self.effective_prior, self.strength
         if prior is None:
             if strength is not None:
                 raise FluostreamError(f"A strength needs a prior: {', '.join(PRIORS)}.")

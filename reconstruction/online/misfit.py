@@ -160,6 +160,6 @@ class Misfit:
         return self.reduce(self.basis.columns(nodes))
 
     @cached_property
-    def largest_pull(self) -> float:
+    def lambda_max(self) -> float:
         """The steepest fall of half the misfit at x = 0, for each unit of Σ weights · c."""
         return max(float((self.adjoint(self.data) / self.basis.roots).max()), 0.0)

@@ -1,11 +1,12 @@
 """The online stage: from a tally, or from readings, to an image."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reconstruction.core.arrays import Floats
+from reconstruction.core.arrays import Floats, digest
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.model import Model
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
@@ -61,6 +62,7 @@ class Solver:
         if isinstance(self._sharing_blank, Scan) and excitation is not None:
             shared = self.model.checked(excitation, "The excitation readings")
             blank = self._compressed(replace(self._sharing_blank, excitation=shared))
+            blank = replace(blank, shared_from=self._blank_fingerprint)
         whole = (tally.seen | ~self.model.compression.live_sources).all()
         scan = replace(scan or ScanInfo(), status="complete" if whole else "incomplete")
         return self.finish(self._draft(tally, scan, blank))
@@ -68,7 +70,12 @@ class Solver:
     def redo(self, result: Result) -> Result:
         """Solve an earlier result's scan again, from the M_KK and the blank that it keeps."""
         self._require_same_model(result, "The result")
-        return self.finish(self._draft(result.tally, result.scan, self._blank or result.blank))
+        blank = self._blank or result.blank
+        own = result.blank
+        if own and own.shared_from and own.shared_from == self._blank_fingerprint:
+            # The excitation frames are gone, but this is our blank as it was normalised by them.
+            blank = own
+        return self.finish(self._draft(result.tally, result.scan, blank))
 
     def draft(self, tally: Tally, scan: ScanInfo) -> Draft:
         """The linear image, whatever the method."""
@@ -150,6 +157,10 @@ class Solver:
             blank=blank,
         )
         return Draft(result, misfit)
+
+    @cached_property
+    def _blank_fingerprint(self) -> str:
+        return digest(self._blank.tally.matrix) if self._blank else ""
 
     def _compressed(self, blank: Scan | Result) -> Blank:
         if isinstance(blank, Result):

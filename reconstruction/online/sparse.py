@@ -22,7 +22,7 @@ def fit_sparse(
 
     def image(strength: float) -> tuple[Floats, float]:
         # Among non-negative images, an L1 penalty is a pull towards a negative one.
-        threshold = strength * misfit.largest_pull / alpha
+        threshold = strength * misfit.lambda_max / alpha
         return _rescaled(misfit, graph, alpha, fit.solve(alpha, -threshold * misfit.basis.roots))
 
     if strength is not None:

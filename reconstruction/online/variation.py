@@ -39,10 +39,10 @@ def fit_variation(
     if strength is None:
         # The new penalty charges that image about as much as the one that it replaces.
         variation = graph.variation(start) or 1.0
-        strength = _BALANCE * penalty / (variation * misfit.largest_pull)
+        strength = _BALANCE * penalty / (variation * misfit.lambda_max)
     pieces = graph.inside(np.rint(_FIRST_LEVELS * start / start.max())).components()
     while True:
-        weighted = replace(graph, weights=strength * misfit.largest_pull * graph.weights)
+        weighted = replace(graph, weights=strength * misfit.lambda_max * graph.weights)
         problem = _Problem(misfit, weighted, ALPHA_SHARE * alpha, 1e-10 * penalty)
         image = problem.solve(pieces, _MOST_AUTOMATIC_PIECES if automatic else _MOST_PIECES)
         if image is not None:
