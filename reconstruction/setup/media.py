@@ -1,6 +1,7 @@
 """Turn the optics of a configuration into coefficients on the mesh."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,19 +9,21 @@ import numpy as np
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.forward.optics import Medium
+from reconstruction.geometry.mesh import Mesh
 from reconstruction.readers.mesh_file import MeshFile, list_regions
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.readers.tables import read_values
 from reconstruction.setup.config import Config, MediumConfig
+from reconstruction.setup.mua_map import read_mua_map
 from reconstruction.setup.section import Property
 from reconstruction.setup.units import check_units
 
 
 def read_media(config: Config, source: MeshFile, nirfast: NirfastSet | None) -> list[Medium]:
-    """The excitation and the emission medium."""
+    """The excitation and the emission medium as they are given, before `calibrated`."""
     if config.optics is not None:
-        excitation = config.optics.excitation
-        sections = {"excitation": excitation, "emission": config.optics.emission or excitation}
+        excitation, emission = config.optics.excitation, _own_emission(config)
+        sections = {"excitation": excitation, "emission": emission or excitation}
         media = [_medium(name, section, config, source) for name, section in sections.items()]
         in_tissue_terms = all(section.in_tissue_terms for section in sections.values())
     elif nirfast is not None:
@@ -30,6 +33,30 @@ def read_media(config: Config, source: MeshFile, nirfast: NirfastSet | None) -> 
     if in_tissue_terms:
         check_units(source.mesh, media, from_file=config.mesh.file is not None)
     return media
+
+
+def calibrated(config: Config, mesh: Mesh, media: list[Medium]) -> list[Medium]:
+    """The media with mua_factor and mua_map, and then with the emission's ratios."""
+    (excitation, emission), optics = media, config.optics
+    if config.mua_factor != 1:
+        excitation = excitation.absorbing(config.mua_factor * excitation.mu)
+        if not _own_emission(config):
+            emission = emission.absorbing(config.mua_factor * emission.mu)
+    if optics and optics.excitation.mua_map:
+        factors = read_mua_map(optics.excitation.mua_map, mesh).at(mesh.points)[mesh.cells]
+        excitation = excitation.absorbing(factors * excitation.mu)
+        if emission.depth.all():
+            emission = emission.absorbing(factors * emission.mu)
+    if optics and optics.emission and optics.emission.by_ratios:
+        emission = replace(emission, depth=emission.depth / optics.emission.musp_ratio)
+        emission = emission.absorbing(optics.emission.mua_ratio * emission.mu)
+    return [excitation, emission]
+
+
+def _own_emission(config: Config) -> MediumConfig | None:
+    """[optics.emission], unless it derives from the excitation's optics."""
+    emission = config.optics.emission if config.optics else None
+    return None if emission is None or emission.by_ratios else emission
 
 
 def _nirfast_media(nirfast: NirfastSet, source: MeshFile) -> list[Medium]:
