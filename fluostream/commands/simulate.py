@@ -40,7 +40,7 @@ def simulate(
             "in a folder, give only --record-frames DIR."
         )
     if record:
-        refuse_to_replace(record, "scan", source)
+        refuse_to_replace(record, "simulated scan", source)
         scanner = SimulatedScanner(source)
         save_scan(scanner.record(), record, scanner.frame_shape)
         terminal.tell(f"Wrote {record}.")

@@ -1,17 +1,23 @@
 """Write a file so that it appears whole and durable, or not at all."""
 
+import errno
 import os
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from reconstruction.core.errors import FluostreamError
 
 PARTIAL = ".partial-"
 _REPLACE_SECONDS = 2.0
+
+
+def mark(kind: str) -> str:
+    """The words near the start of a file by which a command knows that it may replace it."""
+    return f"Written by fluostream ({kind})"
 
 
 def check_writable(path: Path) -> None:
@@ -22,22 +28,37 @@ def check_writable(path: Path) -> None:
         raise FluostreamError(f"{path.parent} is a file, where a folder is needed. Name another.")
     with _explained(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        with _draft(path) as (_, file):
+            file.close()
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    with open_atomically(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def open_atomically(path: Path) -> Iterator[BinaryIO]:
+    """A file that becomes `path` when the block ends without an error."""
     check_writable(path)
-    draft = path.with_name(f"{PARTIAL}{os.urandom(8).hex()}")
-    with _explained(path):
-        try:
-            with draft.open("xb") as file:
-                file.write(content)
-                file.flush()
-                flush_to_drive(file.fileno())
-            _replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+    with _explained(path), _draft(path) as (draft, file):
+        with file:
+            yield file
+            file.flush()
+            flush_to_drive(file.fileno())
+        _replace(draft, path)
         flush_folder(path.parent)
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """Not by `tempfile`, which on Windows tries name after name in a folder that it may not use."""
+    draft = path.with_name(f"{PARTIAL}{os.urandom(8).hex()}")
+    file = draft.open("xb")
+    try:
+        yield draft, file
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def flush_to_drive(descriptor: int) -> None:
@@ -53,13 +74,18 @@ def flush_to_drive(descriptor: int) -> None:
 
 
 def flush_folder(folder: Path) -> None:
-    """Make the names in a folder durable. Windows has no call for that."""
-    if sys.platform != "win32":
+    """Make the names in a folder durable. Windows has no call for that, and some shares refuse."""
+    if sys.platform == "win32":
+        return
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             flush_to_drive(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+            raise
 
 
 def _replace(draft: Path, path: Path) -> None:

@@ -10,8 +10,8 @@ from pathlib import Path
 from reconstruction.core.errors import FluostreamError
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
+from reconstruction.setup.fingerprints import Fingerprints, fingerprint
 from reconstruction.store.hdf5 import kind_of, read_file
-from reconstruction.study.fingerprints import Fingerprints, fingerprint
 from reconstruction.study.jobs import INPUTS, Choices, Job
 from reconstruction.study.table import Row
 

@@ -11,9 +11,9 @@ import pytest
 
 from fluostream.commands.batch import batch
 from reconstruction import FluostreamError, Method, Solver, load_result
+from reconstruction.setup.fingerprints import Fingerprints
 from reconstruction.study.batch import run_batch
 from reconstruction.study.cluster import run_on_cluster
-from reconstruction.study.fingerprints import Fingerprints
 from reconstruction.study.jobs import Choices
 from reconstruction.study.table import read_study
 from tests import cases

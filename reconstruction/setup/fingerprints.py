@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import re
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,10 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.readers.text import require_file
 from reconstruction.setup.config import Config
 
+Keys = tuple[str, ...]
+
+# Raise it when files or frames come to be read differently, so that their models are built anew.
+_READERS = 3
 # What only the simulator reads, and what changes no number.
 _NOT_OF_THE_MODEL: Any = {
     "phantom": True,
@@ -40,24 +46,49 @@ class Fingerprints:
         self.of_data = cache(_of_data)
 
     def of_model(self, config: Config) -> str:
+        """Of all that a build reads: the keys, and the files and folders that they name."""
         settings = config.model_dump(exclude=_NOT_OF_THE_MODEL, exclude_defaults=True)
-        if mesh := config.mesh.file:
-            settings["mesh"]["file"] = [[path.suffix.lower(), path] for path in _family(mesh)]
-        return fingerprint(self._with_contents(settings, config.folder))
+        files = named_files(config)
+        for keys, path in files.items():
+            members = _family(path)
+            contents = [[member.suffix.lower(), self.of_data(member)] for member in members]
+            set_key(settings, keys, contents)
+        # Leaving a key out may mean something else than giving it its default, as `placement` does.
+        given = config.model_dump(exclude=_NOT_OF_THE_MODEL, exclude_unset=True)
+        at_default = [keys for keys, _ in _leaves(given) if not _holds(settings, keys)]
+        if files or at_default or config.detectors.kind == "camera":
+            return fingerprint(settings, sorted(at_default), _READERS)
+        return fingerprint(settings)
 
-    def _with_contents(self, value: Any, folder: Path) -> Any:
-        """The settings, with the fingerprint of each file in place of its name."""
-        match value:
-            case dict():
-                return {key: self._with_contents(item, folder) for key, item in value.items()}
-            case list() | tuple():
-                return [self._with_contents(item, folder) for item in value]
-            case Path():
-                return self.of_data(value)
-            # An optical property may name a file, or an array in the mesh's.
-            case str() if os.path.isfile(path := folder / value.replace("\\", "/")):  # noqa: PTH113
-                return self.of_data(path)
-        return value
+
+def named_files(config: Config) -> dict[Keys, Path]:
+    """The files and folders that a build reads, by the keys that name them."""
+    found = {}
+    for keys, value in _leaves(config.model_dump(exclude=_NOT_OF_THE_MODEL)):
+        if isinstance(value, Path):
+            found[keys] = value
+        # An optical property may name a file, or an array in the mesh's.
+        elif isinstance(value, str) and Path(value).suffix:
+            path = config.folder / value.replace("\\", "/")
+            if os.path.isfile(path):  # noqa: PTH113
+                found[keys] = path
+    return found
+
+
+def set_key(table: Any, keys: Keys, value: object) -> None:
+    reduce(getitem, keys[:-1], table)[keys[-1]] = value
+
+
+def _leaves(table: dict[str, Any], above: Keys = ()) -> Iterator[tuple[Keys, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, (*above, key))
+        else:
+            yield (*above, key), value
+
+
+def _holds(table: dict[str, Any], keys: Keys) -> bool:
+    return keys[0] in table and (len(keys) == 1 or _holds(table[keys[0]], keys[1:]))
 
 
 def _of_data(path: Path) -> str:
@@ -74,21 +105,21 @@ def _of_data(path: Path) -> str:
         raise FluostreamError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def _family(mesh: Path) -> list[Path]:
+def _family(named: Path) -> list[Path]:
     """The file itself, and those beside it that its reader opens too."""
-    if mesh.is_dir() or not mesh.parent.is_dir():
-        return [mesh]
-    if mesh.suffix.lower() == ".inp":
-        return _with_includes(mesh)
+    if named.is_dir() or not named.parent.is_dir():
+        return [named]
+    if named.suffix.lower() == ".inp":
+        return _with_includes(named)
     # NIRFAST's files are named by their common stem, which is no file and may have dots.
-    stem, ending = (mesh.stem, mesh.suffix.lower()) if mesh.exists() else (mesh.name, "")
+    stem, ending = (named.stem, named.suffix.lower()) if named.exists() else (named.name, "")
     family = next((endings for endings in _FAMILIES if ending in endings), set())
     found = [
         path
-        for path in mesh.parent.iterdir()
+        for path in named.parent.iterdir()
         if path.stem.lower() == stem.lower() and path.suffix.lower() in family and path.is_file()
     ]
-    return sorted(found) or [mesh]
+    return sorted(found) or [named]
 
 
 def _with_includes(deck: Path) -> list[Path]:
