@@ -1,0 +1,154 @@
+"""Light in the body as a function of its absorption: on a coarse lattice, and on the mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, hstack
+
+from reconstruction.core.arrays import Floats, blocks
+from reconstruction.core.memory import Memory
+from reconstruction.core.threads import in_parallel
+from reconstruction.forward.assembly import system_matrix
+from reconstruction.forward.dissection import Dissection
+from reconstruction.forward.multifrontal import Factor
+from reconstruction.forward.optics import Medium
+from reconstruction.geometry.hats import HatBasis
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.surface import Surface
+
+_COARSE_CUBES = 2600
+_MAP_CUBES, _FINEST_MAP = 200, 5.0  # mm: diffuse light shows no finer detail
+_FADING = 0.7  # light may fade by e^-0.7 from knot to knot
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """A factorised system, for light that is a sum of the columns of `basis` (nodes, n)."""
+
+    basis: csr_array
+    factor: Factor
+
+    def fields(self, loads: csr_array) -> Floats:
+        """The coefficients (n, optodes) of the light of `loads` (nodes, optodes)."""
+        reduced = csr_array(self.basis.T @ loads)
+        touched, every = np.flatnonzero(np.diff(reduced.indptr)), np.arange(reduced.shape[0])
+        dense, reach = reduced[touched].toarray(), self.factor.reach(touched)
+
+        def solve(columns: slice) -> Floats:
+            return self.factor.solve(dense[:, columns], touched, every, reach)
+
+        count = loads.shape[1]
+        return np.hstack(list(in_parallel(solve, blocks(count, min(max(count // 2, 32), 128)))))
+
+    def read(self, loads: csr_array, fields: Floats) -> Floats:
+        """What the optodes with these loads read of the fields, (optodes, fields)."""
+        return np.asarray(csr_array(loads.T @ self.basis, dtype=fields.dtype) @ fields)
+
+
+class Body:
+    """A medium whose μa is a sum of `parts`, each times a factor, times a smooth map.
+
+    Its unknowns are logarithms: of a common factor, of each part's, and of the map at its knots.
+    """
+
+    def __init__(
+        self, surface: Surface, medium: Medium, parts: list[Floats], memory: Memory
+    ) -> None:
+        self.surface, self.medium, self.parts, self._memory = surface, medium, parts, memory
+        mesh = surface.mesh
+        self.hats = HatBasis.on(mesh, max(_FINEST_MAP, _side(mesh, _MAP_CUBES)))
+        self.own, self.map = slice(1, 1 + len(parts)), slice(1 + len(parts), None)
+        self.unknowns = 1 + len(parts) + len(self.hats.knots)
+        self._masses = np.column_stack([lumped(mesh, part) for part in parts])
+        self._matrix = system_matrix(surface, *medium.coefficients)
+
+        fading = np.sqrt(np.median(medium.mu / medium.kappa))
+        basis = HatBasis.on(mesh, min(_side(mesh, _COARSE_CUBES), _FADING / fading)).values
+        self._basis = basis if 2 * basis.shape[1] < len(mesh.points) else None
+
+    @property
+    def has_coarse(self) -> bool:
+        """Whether `coarse` differs from `exact`. A mesh with few nodes needs no lattice."""
+        return self._basis is not None
+
+    def exact(self, logs: Floats) -> Diffusion:
+        """The finite element model that a build would make."""
+        mesh = self.surface.mesh
+        factors = np.exp(logs[0] + logs[self.own])
+        mua = sum(factor * part for factor, part in zip(factors, self.parts, strict=True))
+        mua = mua * np.exp(self.hats.values @ logs[self.map])[mesh.cells]
+        matrix = system_matrix(self.surface, *self.medium.absorbing(mua).coefficients)
+        return _factorised(eye_array(len(mesh.points), format="csr"), matrix, self._mesh_order)
+
+    def coarse(self, logs: Floats) -> Diffusion:
+        """The Galerkin projection on a lattice, which keeps the body's shape and its organs."""
+        if self._basis is None:
+            return self.exact(logs)
+        start, order = self._coarse_start
+        gained = self._absorbed(logs).sum(axis=1) - self._masses.sum(axis=1)
+        matrix = start + self._basis.T @ (diags_array(gained) @ self._basis)
+        return _factorised(self._basis, csr_array(matrix), order)
+
+    def absorbers(self, logs: Floats) -> csr_array:
+        """For each unknown, the change of ∫μa over each piece of the body, (unknowns, pieces)."""
+        absorbed = self._absorbed(logs)
+        whole = absorbed.sum(axis=1, keepdims=True)
+        by_node = hstack([csr_array(whole), csr_array(absorbed), self.hats.values * whole])
+        return csr_array(by_node.T @ self._pieces, dtype=np.float32)
+
+    def in_pieces(self, fields: Floats) -> Floats:
+        """The means of coarse fields over the pieces."""
+        return np.asarray(self._averaging @ fields)
+
+    def _absorbed(self, logs: Floats) -> Floats:
+        """Each node's share of ∫μa, (nodes, parts)."""
+        factors = logs[0] + logs[self.own] + (self.hats.values @ logs[self.map])[:, None]
+        return np.asarray(self._masses * np.exp(factors))
+
+    @cached_property
+    def _pieces(self) -> csr_array:
+        """Which piece each node lies in. They are the eighths of the map's cubes."""
+        points = self.surface.mesh.points
+        places = np.floor(2 * (points - self.hats.knots[0]) / self.hats.spacing).astype(int)
+        places -= places.min(axis=0)
+        keys = np.ravel_multi_index(tuple(places.T), places.max(axis=0) + 1)
+        pieces = np.unique(keys, return_inverse=True)[1]
+        return csr_array((np.ones(len(points)), (np.arange(len(points)), pieces)))
+
+    @cached_property
+    def _averaging(self) -> csr_array:
+        volumes = self._pieces.T @ diags_array(self.surface.mesh.lumped_mass)
+        means = diags_array(1 / np.maximum(volumes.sum(axis=1), 1e-300)) @ volumes
+        return csr_array(means if self._basis is None else means @ self._basis, dtype=np.float32)
+
+    @cached_property
+    def _coarse_start(self) -> tuple[csr_array, Dissection]:
+        assert self._basis is not None
+        matrix = csr_array(self._basis.T @ self._matrix @ self._basis)
+        # Hats that barely reach into the body are not independent there.
+        matrix = csr_array(matrix + diags_array(1e-5 * matrix.diagonal()))
+        centres = self._basis.T @ self.surface.mesh.points / self._basis.sum(axis=0)[:, None]
+        return matrix, Dissection(centres, abs(matrix))
+
+    @cached_property
+    def _mesh_order(self) -> Dissection:
+        order = Dissection(self.surface.mesh.points, abs(self._matrix))
+        size = order.factor_bytes + order.scratch_bytes
+        self._memory.require(size, "factorising the finite element system", "Use a coarser mesh.")
+        return order
+
+
+def lumped(mesh: Mesh, at_corners: Floats) -> Floats:
+    """Each node's share of the integral of a coefficient."""
+    shares = np.broadcast_to(at_corners, mesh.cells.shape) * mesh.volumes[:, None]
+    return np.bincount(mesh.cells.ravel(), shares.ravel(), len(mesh.points)) / mesh.cells.shape[1]
+
+
+def _side(mesh: Mesh, cubes: int) -> float:
+    """That of so many cubes with the body's volume."""
+    return float((mesh.volumes.sum() / cubes) ** (1 / 3))
+
+
+def _factorised(basis: csr_array, matrix: csr_array, order: Dissection) -> Diffusion:
+    return Diffusion(basis, Factor(matrix, order).in_single_precision(in_place=True))
