@@ -1,8 +1,11 @@
 """The sheets of an Excel workbook, as tables."""
 
+import re
 import warnings
 import zipfile
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +17,18 @@ from reconstruction.readers.text import table_of
 
 WORKBOOK_ENDINGS = (".xlsx", ".xlsm", ".xls", ".ods")
 _AS_TEXT = "Save the table as CSV."
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
+# XML cannot hold these characters, so no cell's own text is mistaken for them.
+_FORMULA, _EMPTY_RESULT = "\1", "\2"
 
 Sheets = dict[str, list[list[str]]]
 
 
-def read_sheets(path: Path) -> dict[str, Table]:
-    """The visible sheets that hold numbers, by their names in lower case."""
+def read_cells(path: Path, empty_result: str = "") -> Sheets:
+    """The visible sheets' cells as text. A cell that is merged downwards stands in each row.
+
+    `empty_result` is the text for a formula that gave an empty text.
+    """
     if path.suffix.lower() in (".xls", ".ods"):
         raise FluostreamError(
             f"{path}: this kind of workbook is not read. Save it as .xlsx or CSV."
@@ -30,10 +39,15 @@ def read_sheets(path: Path) -> dict[str, Table]:
             size = sum(entry.file_size for entry in archive.infolist())
         check_bytes(size, MAX_WORKBOOK_BYTES, f"{path}, unpacked,", _AS_TEXT)
         sheets = _cells(path, computed=False)
-        if any(cell.startswith("=") for rows in sheets.values() for row in rows for cell in row):
-            sheets = _with_results(path, sheets)
+        if any(_FORMULA in row for rows in sheets.values() for row in rows):
+            _put_results(path, sheets, empty_result)
+    return sheets
+
+
+def read_sheets(path: Path) -> dict[str, Table]:
+    """The visible sheets that hold numbers, by their names in lower case."""
     tables = {}
-    for name, rows in sheets.items():
+    for name, rows in read_cells(path, empty_result="nan").items():
         # A cell of text may have a decimal comma, as between semicolons.
         with suppress(FluostreamError):
             table = table_of(path, rows, range(1, len(rows) + 1), ";", f"sheet {printable(name)}")
@@ -52,7 +66,6 @@ def sheet_error(path: Path, sheets: dict[str, Table], name: str) -> FluostreamEr
 
 def _cells(path: Path, computed: bool) -> Sheets:
     from openpyxl import load_workbook
-    from openpyxl.cell.read_only import EMPTY_CELL
 
     sheets: Sheets = {}
     count = 0
@@ -64,35 +77,65 @@ def _cells(path: Path, computed: bool) -> Sheets:
             # The size that a sheet declares is often wrong.
             sheet.reset_dimensions()
             rows = sheets[sheet.title] = []
-            for row in sheet.iter_rows():
-                count += max(len(row), 1)
-                if count > MAX_WORKBOOK_CELLS:
-                    raise FluostreamError(
-                        f"{path} spans more cells than the limit of {MAX_WORKBOOK_CELLS:,}. "
-                        f"{_AS_TEXT}"
-                    )
-                cells = ["" if cell is EMPTY_CELL else _text(cell, computed) for cell in row]
-                rows.append(cells or [""])
+            for number, cells in enumerate(sheet.iter_rows()):
+                row = _row(cells, computed)
+                # Cells that are only formatted cost no memory, but some time.
+                count += max(len(row), len(cells) // 20, 1)
+                _check_count(path, count)
+                if row:
+                    rows += [[""] for _ in range(number - len(rows))] + [row]
+            for column, merged in _merged_rows(sheet, rows):
+                count += len(merged) * (column + 1)
+                _check_count(path, count)
+                for row in filter(any, merged[1:]):
+                    row += [""] * (column + 1 - len(row))
+                    row[column] = merged[0][column]
     return sheets
 
 
-def _text(cell: Any, computed: bool) -> str:
-    if cell.data_type == "f":
-        return "="
-    if cell.value is None:
-        # A formula that gave an empty text has a result, unlike one that was never computed.
-        return "nan" if computed and cell.data_type == "str" else ""
-    return str(cell.value).strip()
+def _check_count(path: Path, count: int) -> None:
+    if count > MAX_WORKBOOK_CELLS:
+        raise FluostreamError(
+            f"{path} spans more cells than the limit of {MAX_WORKBOOK_CELLS:,}. {_AS_TEXT}"
+        )
 
 
-def _with_results(path: Path, formulas: Sheets) -> Sheets:
-    """A formula that no spreadsheet has computed yet would pass for a missing reading."""
+def _row(cells: Sequence[Any], computed: bool) -> list[str]:
+    """Up to the last cell that holds anything."""
+    filled = [cell for cell in cells if cell.value is not None or cell.data_type == "str"]
+    row = [""] * (filled[-1].column if filled else 0)
+    for cell in filled:
+        if cell.data_type == "f":
+            row[cell.column - 1] = _FORMULA
+        elif cell.value is not None:
+            row[cell.column - 1] = str(cell.value).strip()
+        elif computed:
+            row[cell.column - 1] = _EMPTY_RESULT
+    return row
+
+
+def _merged_rows(sheet: Any, rows: list[list[str]]) -> Iterator[tuple[int, list[list[str]]]]:
+    """The first column and the rows of each merged range. openpyxl skips them when it streams."""
+    from openpyxl.utils import column_index_from_string
+
+    with sheet._get_source() as source:
+        ranges = _MERGED.findall(source.read())
+    for letters, first, last in ranges:
+        column = column_index_from_string(letters.decode()) - 1
+        merged = rows[int(first) - 1 : int(last)]
+        if merged and column < len(merged[0]):
+            yield column, merged
+
+
+def _put_results(path: Path, sheets: Sheets, empty_result: str) -> None:
+    """A formula that no spreadsheet has computed yet would pass for an empty cell."""
     results = _cells(path, computed=True)
-    for name, rows in formulas.items():
-        for number, (row, values) in enumerate(zip(rows, results[name], strict=True), start=1):
-            if any(cell == "=" and not value for cell, value in zip(row, values, strict=True)):
-                raise FluostreamError(
-                    f"{path}, sheet {printable(name)}, row {number}: a formula has no stored "
-                    "result. Open the workbook in a spreadsheet program and save it."
-                )
-    return results
+    for name, rows in sheets.items():
+        for number, (row, values) in enumerate(zip_longest(rows, results[name], fillvalue=[]), 1):
+            for column in (column for column, cell in enumerate(row) if cell == _FORMULA):
+                if not any(values[column : column + 1]):
+                    raise FluostreamError(
+                        f"{path}, sheet {printable(name)}, row {number}: a formula has no stored "
+                        "result. Open the workbook in a spreadsheet program and save it."
+                    )
+                row[column] = values[column].replace(_EMPTY_RESULT, empty_result)

@@ -9,13 +9,26 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
-from reconstruction.core.errors import FluostreamError
+from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.readers.guards import parsing
-from reconstruction.readers.text import read_text, require_file
+from reconstruction.readers.text import read_text
+from reconstruction.readers.workbook import WORKBOOK_ENDINGS, read_cells
 
 REQUIRED = ("name", "config", "readings")
 _OPTIONAL = ("excitation", "blank", "blank_excitation")
-_OTHER_NAMES = {"configuration": "config", "reading": "readings", "emission": "readings"}
+_EXPOSURES = ("exposure", "excitation_exposure")
+_OTHER_NAMES = {
+    **dict.fromkeys(("reading", "emission"), "readings"),
+    **dict.fromkeys(("excitation_blank", "blank's_excitation"), "blank_excitation"),
+    **dict.fromkeys(("exposure_ms", "exposure_time", "emission_exposure"), "exposure"),
+    "configuration": "config",
+    "excitation_exposure_ms": "excitation_exposure",
+}
+# Words after a heading that only say what kind of file its column names.
+_FILE_WORDS = re.compile(
+    r"([\s_-]+(scan|stack|frame|image|reading|data|tiff?|folder|file|filename|file name|path)s?)+$"
+)
+_DURATION = re.compile(r"(\d+(?:[.,]\d+)?) *(m?s)?")
 _NOTHING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e]")
 
@@ -24,9 +37,10 @@ _Lines = list[tuple[int, list[str]]]
 
 @dataclass(frozen=True)
 class Row:
-    """A scan. `notes` are the cells of the user's own columns, by their headings.
+    """A row of a study, which is one scan. `notes` are the user's own cells, by their headings.
 
-    `problem` says why the row cannot be run, if the table alone shows that.
+    An exposure is in ms, or a file of them. `problem` says why the row cannot be run, if the
+    table alone shows that.
     """
 
     line: int
@@ -38,6 +52,8 @@ class Row:
     blank_excitation: Path | None
     notes: dict[str, str]
     problem: str
+    exposure: float | Path | None = None
+    excitation_exposure: float | Path | None = None
 
     @property
     def scan_files(self) -> list[Path]:
@@ -52,8 +68,8 @@ class Row:
 def read_study(path: Path) -> list[Row]:
     """The rows below the headings, with their paths relative to the table's folder."""
     headings, lines = _headed_lines(path)
-    keys = [_key(heading) for heading in headings]
-    for key in REQUIRED + _OPTIONAL:
+    keys = _keys(headings)
+    for key in REQUIRED + _OPTIONAL + _EXPOSURES:
         if keys.count(key) > 1:
             raise FluostreamError(f"{path} has two columns for '{key}'. Remove or rename one.")
     _refuse_misspelt(path, keys)
@@ -72,24 +88,45 @@ def read_study(path: Path) -> list[Row]:
         }
         first = first_lines.setdefault(known["name"], line)
         problem = _problem(known, cells[len(keys) :], None if first == line else first)
-        rows.append(Row(line, known["name"], **files, notes=notes, problem=problem))
+        exposures = {}
+        for key in set(_EXPOSURES) & set(keys):
+            try:
+                exposures[key] = _exposure(path, headings[keys.index(key)], known[key])
+            except FluostreamError as error:
+                problem = str(error)
+        rows.append(Row(line, known["name"], notes=notes, problem=problem, **files, **exposures))
     if not rows:
         raise FluostreamError(f"{path} has no rows below its headings. Add one for each scan.")
+    _warn_of_unused_scans(path, rows)
     return rows
 
 
 def _headed_lines(path: Path) -> tuple[list[str], _Lines]:
     """The headings, and the lines below them. They tell which delimiter or sheet is meant."""
+    is_workbook = path.suffix.lower() in WORKBOOK_ENDINGS
     nearest: set[str] = set()
-    for lines in _sheets(path) if path.suffix.lower() == ".xlsx" else _splittings(path):
+    tables = []
+    for lines in _sheets(path) if is_workbook else _splittings(path):
         for position, (_, cells) in enumerate(lines):
             found = set(map(_key, cells)) & set(REQUIRED)
-            if len(found) == len(REQUIRED):
-                return cells, lines[position + 1 :]
             nearest = max(nearest, found, key=len)
+            if len(found) == len(REQUIRED):
+                tables.append((cells, lines[position + 1 :]))
+                break
+        if tables and not is_workbook:
+            break
+    if len(tables) > 1:
+        warnings.warn(
+            f"{path} has a study in {len(tables)} sheets, and only the first is run. Put all rows "
+            "in one, or hide the others.",
+            stacklevel=3,
+        )
+    if tables:
+        return tables[0]
     absent = " or ".join(f"'{key}'" for key in REQUIRED if key not in nearest)
     raise FluostreamError(
-        f"{path} has no column {absent}. Its headings must include name, config and readings."
+        f"{path} has no column {absent}{' in a visible sheet' if is_workbook else ''}. Its "
+        "headings must include name, config and readings."
     )
 
 
@@ -117,15 +154,8 @@ def _is_unicode(content: bytes) -> bool:
 
 
 def _sheets(path: Path) -> Iterator[_Lines]:
-    from openpyxl import load_workbook
-
-    require_file(path)
-    with parsing(path, "an Excel workbook"), path.open("rb") as file:
-        book = load_workbook(file, read_only=True, data_only=True)
-        sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
-    for sheet in sheets:
-        texts = [[_cleaned("" if cell is None else str(cell)) for cell in row] for row in sheet]
-        yield list(enumerate(texts, 1))
+    for rows in read_cells(path).values():
+        yield [(line, list(map(_cleaned, row))) for line, row in enumerate(rows, 1) if any(row)]
 
 
 def _cleaned(cell: str) -> str:
@@ -133,9 +163,30 @@ def _cleaned(cell: str) -> str:
 
 
 def _key(heading: str) -> str:
-    """The readings may be headed `Readings file`, `readings_path` or `READINGS (.tif)`."""
-    key = re.sub(r"\s*[(\[].*|[\s_-](file|path)$", "", heading.lower()).strip("#*: ")
-    return _OTHER_NAMES.get(key, re.sub(r"[\s-]+", "_", key))
+    """The readings may be headed `Readings file`, `emission_stack` or `READINGS (.tif)`."""
+    words = _FILE_WORDS.sub("", re.sub(r"\s*[(\[].*", "", heading.lower()).strip("#*: "))
+    key = re.sub(r"[\s-]+", "_", words)
+    return _OTHER_NAMES.get(key, key)
+
+
+def _keys(headings: list[str]) -> list[str]:
+    """Beside a column headed just `blank`, one headed `Blank scan` holds notes."""
+    plain = [heading.lower() for heading in headings]
+    keys = map(_key, headings)
+    return [own if key in plain else key for key, own in zip(keys, plain, strict=True)]
+
+
+def _warn_of_unused_scans(path: Path, rows: list[Row]) -> None:
+    """Notes that name files like the readings' were most likely meant as blanks or excitations."""
+    endings = tuple({file.suffix.lower() for row in rows for file in row.scan_files} - {""})
+    for heading in rows[0].notes:
+        named = any(row.notes[heading].lower().endswith(endings) for row in rows)
+        if named and _key(heading) not in _EXPOSURES:
+            warnings.warn(
+                f"{path}: the column '{printable(heading)}' names scans, but is only copied as "
+                f"notes. To have them used, head it {' or '.join(_OPTIONAL)}.",
+                stacklevel=3,
+            )
 
 
 def _refuse_misspelt(path: Path, keys: list[str]) -> None:
@@ -152,8 +203,8 @@ def _refuse_misspelt(path: Path, keys: list[str]) -> None:
 def _is_filler(cells: list[str], keys: list[str]) -> bool:
     """A line that speaks of no scan, a comment, or the headings over again."""
     filled = [cell for cell in cells if cell]
-    essential = [cell for key, cell in zip(keys, cells, strict=False) if key in REQUIRED]
-    if not any(essential) or [_key(cell) for cell in cells] == keys:
+    essential = {key: cell for key, cell in zip(keys, cells, strict=False) if key in REQUIRED}
+    if not any(essential.values()) or list(map(_key, essential.values())) == list(essential):
         return True
     # A name may well be "#12", but not "# 12".
     return filled[0].startswith("# ") or (filled[0].startswith("#") and len(filled) == 1)
@@ -165,6 +216,20 @@ def _file(table: Path, cell: str) -> Path | None:
     # Windows separates with backslashes, and its "Copy as path" adds quotes.
     path = Path(cell.strip('"').replace("\\", "/"))
     return table.parent / (path.expanduser() if path.parts[:1] == ("~",) else path)
+
+
+def _exposure(table: Path, heading: str, cell: str) -> float | Path | None:
+    """In ms, unless the cell or its heading says seconds. Words, such as "low", are only notes."""
+    duration = _DURATION.fullmatch(cell.lower())
+    if duration is None:
+        return _file(table, cell) if re.search(r"[\d.]", cell) else None
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", duration[1]):
+        raise FluostreamError(f"The comma in the exposure {cell} is ambiguous. Leave it out.")
+    in_heading = re.search(r"[(\[](.*)[)\]]", heading.lower())
+    unit = duration[2] or (in_heading[1].strip() if in_heading else "ms")
+    if unit not in ("ms", "s"):
+        raise FluostreamError(f"Give the column '{printable(heading)}' in ms, or rename it.")
+    return float(duration[1].replace(",", ".")) * (1000 if unit == "s" else 1)
 
 
 def _problem(known: dict[str, str], beyond: list[str], earlier_line: int | None) -> str:
