@@ -2,17 +2,22 @@
 
 import io
 import logging
+import os
 import signal
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from threading import Event
+from threading import Event, Thread
 from typing import TextIO
 
 from reconstruction.core.errors import printable
 from reconstruction.core.progress import Progress
+
+# Set in the environment of a process that is to stop when its standard input closes.
+SUPERVISED = "FLUOSTREAM_STOP_WITH_INPUT"
+_ORPHAN_SECONDS = 10.0
 
 
 def set_up() -> None:
@@ -32,7 +37,27 @@ def set_up() -> None:
 
     warnings.showwarning = note
     # Like Ctrl-C, so that drafts are removed and a scanner aborts its scan.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in _signals("SIGTERM", "SIGBREAK"):
+        signal.signal(number, signal.default_int_handler)
+    if os.environ.pop(SUPERVISED, None):
+        # On Windows, loading a library would wait for a read from the standard input to return.
+        pipe = os.dup(0)
+        with open(os.devnull) as nothing:  # noqa: PTH123
+            os.dup2(nothing.fileno(), 0)
+        Thread(target=_stop_when_closed, args=[pipe], daemon=True).start()
+
+
+def _stop_when_closed(pipe: int) -> None:
+    while os.read(pipe, 1):
+        pass
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(_ORPHAN_SECONDS)
+    os._exit(1)
+
+
+def _signals(*names: str) -> list[signal.Signals]:
+    """Those that this system has."""
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
 
 
 def tell(text: str, stream: TextIO | None = None) -> None:
@@ -41,12 +66,11 @@ def tell(text: str, stream: TextIO | None = None) -> None:
 
 
 def stop_on_signals() -> Event:
-    """From now on Ctrl-C, SIGTERM and a closed terminal only set this event."""
+    """From now on Ctrl-C, Ctrl-Break, SIGTERM and a closed terminal only set this event."""
     stop = Event()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
+    for number in _signals("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
         # Under nohup, a closed terminal is meant to go unnoticed.
-        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+        if not (number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             signal.signal(number, lambda *_: stop.set())
     return stop
 

@@ -6,16 +6,20 @@ import random
 import signal
 import subprocess
 import sys
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import zmq
 
 from acquisition.protocol import wire
 from acquisition.protocol.network import Network, Port, Remote, require_free
-from fluostream import cli
+from fluostream import cli, terminal
 from reconstruction import FluostreamError, load_result
 
+WINDOWS = sys.platform == "win32"
 PROGRAM = [sys.executable, "-P", "-m", "fluostream"]
 _PRELOADED = [
     "tests.pipeline",
@@ -47,8 +51,27 @@ def wait_for(condition, seconds=60):
     return found
 
 
+def has_ended(process):
+    """Whether a psutil process is gone, or is an orphan that nobody reaps."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Process(subprocess.Popen):
+    """A command that `terminate` stops cleanly, on Windows too, where that would be a kill."""
+
+    def __init__(self, line, env=os.environ, **options):
+        env = {**env, terminal.SUPERVISED: "1"}
+        super().__init__(line, stdin=subprocess.PIPE, env=env, **options)
+
+    def terminate(self):
+        self.stdin.close() if WINDOWS else super().terminate()
+
+
 class Forked:
-    """Like Popen, for a function in a fork of a server that has done the imports once."""
+    """Like Process, for a function in a fork of a server that has done the imports once."""
 
     def __init__(self, work, arguments, folder, log):
         can_fork = "forkserver" in multiprocessing.get_all_start_methods()
@@ -56,10 +79,12 @@ class Forked:
         if can_fork:
             # Each child imports the main module again, and under pytest that is pytest.
             context.set_forkserver_preload([*_PRELOADED, *{"pytest"} & sys.modules.keys()])
-        self._process = context.Process(target=_run, args=(work, arguments, folder, log))
+        stopped, self._stop = context.Pipe(duplex=False)
+        self._process = context.Process(target=_run, args=(work, arguments, folder, log, stopped))
         self._process.start()
         self.pid = self._process.pid
-        self.kill, self.terminate = self._process.kill, self._process.terminate
+        self.kill = self._process.kill
+        self.terminate = self._stop.close if WINDOWS else self._process.terminate
 
     def poll(self):
         return self._process.exitcode
@@ -77,7 +102,15 @@ class Forked:
             os.kill(self.pid, number)
 
 
-def _run(work, arguments, folder, log):
+def _stop_when_closed(pipe):
+    with suppress(EOFError, OSError):
+        pipe.recv()
+    signal.raise_signal(signal.SIGTERM)
+
+
+def _run(work, arguments, folder, log, stopped):
+    if WINDOWS:
+        threading.Thread(target=_stop_when_closed, args=[stopped], daemon=True).start()
     os.chdir(folder)
     with log.open("ab") as file:
         os.dup2(file.fileno(), 1)
@@ -120,7 +153,7 @@ class Pipeline:
             return self.call(_program, *line)
         log = self._new_log(arguments[0])
         with log.open("wb") as file:
-            process = subprocess.Popen(
+            process = Process(
                 [*PROGRAM, *line], stdout=file, stderr=file, cwd=self.folder, **options
             )
         self._processes[process] = log

@@ -43,7 +43,11 @@ class Picture:
 
 
 class Board:
-    """The daemons repeat themselves for monitors that attach late; `news` has each thing once."""
+    """The state of the pipeline, as a display shows it.
+
+    The daemons repeat themselves for monitors that attach late; `news` has each thing once.
+    A program that shows the board may add its `own_alarms`, and say what its `activity` is.
+    """
 
     def __init__(self) -> None:
         self.compressor: CompressorStatus | None = None
@@ -52,6 +56,8 @@ class Board:
         self.latency: dict[str, float] = {}
         self.curves = Curves()
         self.alarms: list[Alarm] = []
+        self.own_alarms: list[Alarm] = []
+        self.activity = ""
         self.events: list[Event] = []
         self.health = dict.fromkeys(("scanner", "compressor", "reconstructor"), "not seen")
         self.news: deque[BaseModel] = deque(maxlen=1000)
@@ -87,8 +93,8 @@ class Board:
                 self.health[process] = state
                 self.news.append(Health(process=process, state=state))
                 if state == "no answer":
-                    text = f"The {process} does not answer. If it died, restart it to resume."
-                    self._add(Event(time=time.time(), level="warning", text=text))
+                    text = f"The {process} does not answer. It resumes when it is restarted."
+                    self.add_event(Event(time=time.time(), level="warning", text=text))
         self._update_alarms()
 
     def _update_alarms(self) -> None:
@@ -99,6 +105,7 @@ class Board:
             if status and self.health[status.process] not in ("no answer", "stopped")
             for kind, text in status.alarms.items()
         }
+        alarms |= {(alarm.process, alarm.kind): alarm for alarm in self.own_alarms}
         before = {(alarm.process, alarm.kind): alarm for alarm in self.alarms}
         self.news.extend(alarm for key, alarm in alarms.items() if key not in before)
         ended = [alarm for key, alarm in before.items() if key not in alarms]
@@ -140,8 +147,8 @@ class Board:
     def _add_new(self, events: list[Event], known: list[Event]) -> None:
         for event in events:
             if event not in known:
-                self._add(event)
+                self.add_event(event)
 
-    def _add(self, event: Event) -> None:
+    def add_event(self, event: Event) -> None:
         self.events = sorted([*self.events, event], key=lambda known: known.time)[-100:]
         self.news.append(event)

@@ -25,10 +25,11 @@ def bars(shares: Sequence[float | None], rows: int) -> list[str]:
 
 def curves_title(curves: Curves) -> str:
     seconds = curves.times[-1] - curves.times[0]
+    amounts = f"Amounts in {curves.unit}" if curves.unit else "Amounts"
     for unit, length in (("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
-            return f"Amounts over {seconds / length:.1f} {unit}"
-    return f"Amounts over {seconds:.3g} s"
+            return f"{amounts} over {seconds / length:.1f} {unit}"
+    return f"{amounts} over {seconds:.3g} s"
 
 
 def curves_lines(curves: Curves, width: int, height: int) -> list[Text]:

@@ -1,6 +1,6 @@
 """The daemons' STATUS and IMAGE messages, checked and made safe to show.
 
-Fields with a default are missing from the messages of version 0.1.
+A daemon may leave out the fields that have a default.
 """
 
 from typing import Annotated, Literal, Self
@@ -97,10 +97,11 @@ class Image(Summary):
 
 
 class Curves(BaseModel):
-    """Each region's amounts, for the scans that started at `times`."""
+    """Each region's amounts, for the scans that started at `times`, perhaps in a `unit`."""
 
     times: list[float] = []
     amounts: dict[Words, list[float]] = {}
+    unit: Words = ""
 
     @model_validator(mode="after")
     def _one_amount_a_time(self) -> Self:

@@ -16,7 +16,7 @@ _WELL, _RESTING = (
     ("running", "busy", "sending", "connected", "complete"),
     ("idle", "stopped", "not seen"),
 )
-_LABEL = 8
+_LABEL, _MOST_ALARMS = 8, 5
 MODEL_ROWS = 2
 
 
@@ -30,12 +30,12 @@ def health(board: Board) -> Text:
 
 def alarms(board: Board, width: int, most_rows: int) -> list[Text]:
     """Each alarm has a line, and goes on in further ones while there is room."""
+    shown = board.alarms[:_MOST_ALARMS]
     wrapped = [
-        textwrap.wrap(alarm.text, max(width - len(alarm.kind) - 3, 1)) or [""]
-        for alarm in board.alarms
+        textwrap.wrap(alarm.text, max(width - len(alarm.kind) - 3, 1)) or [""] for alarm in shown
     ]
     spare, lines = most_rows - len(wrapped), []
-    for alarm, parts in zip(board.alarms, wrapped, strict=True):
+    for alarm, parts in zip(shown, wrapped, strict=True):
         rows = 1 + max(min(spare, len(parts) - 1), 0)
         spare -= rows - 1
         # The last line holds all the rest, and is cut with an ellipsis when it is drawn.
@@ -43,6 +43,8 @@ def alarms(board: Board, width: int, most_rows: int) -> list[Text]:
         badge = f" {alarm.kind.upper()} "
         lines.append(Text.assemble((badge, "bold reverse red"), " ", (first, "bold")))
         lines += [Text(" " * (len(badge) + 1) + part, "bold") for part in further]
+    if hidden := len(board.alarms) - len(shown):
+        lines.append(Text(f"and {hidden} more", "bold red"))
     return lines
 
 

@@ -23,8 +23,9 @@ class Screen:
         column = max(2 * width // 5, min(width // 2, 40))
         name = "fluostream  " if width >= 96 else ""
         top = [Text.assemble((name, "bold"), panels.health(board))]
+        top += [Text(board.activity, "cyan")] if board.activity else []
         top += panels.alarms(board, width, height // 8)
-        below = height // 6 if roomy else max(height // 7 - bool(board.alarms), 2)
+        below = height // 6 if roomy else max(height // 7 - (len(top) > 1), 2)
         numbers = self._numbers(column, height - len(top) - below, roomy)
         history = [_block("Events", panels.events(board))]
         if roomy and self._has_curves:

@@ -1,23 +1,23 @@
-"""Which of a result's warnings are alarms for the dashboard."""
+"""A result's warnings as alarms for the dashboard."""
 
 from reconstruction.model.result import Result
 
 _KINDS = {
     "sources are missing": "lost frames",
     "unexplained": "poor fit",
-    "fit the model badly": "poor fit",
+    "fit the model": "poor fit",
+    "calibrate": "poor fit",
     "saturated": "saturation",
     "reading is zero": "no signal",
 }
 
 
 def alarms_of(result: Result) -> dict[str, str]:
-    """A sentence for each kind. Advice on the configuration is no alarm: it would never go."""
+    """Every warning, under the name of its kind."""
     if not result.fit.pairs:
         return {"no image": " ".join(result.warnings)}
     alarms: dict[str, str] = {}
     for warning in result.warnings:
-        kinds = [kind for words, kind in _KINDS.items() if words in warning]
-        if kinds:
-            alarms.setdefault(kinds[0], warning)
+        kind = next((kind for words, kind in _KINDS.items() if words in warning), "warning")
+        alarms[kind] = f"{alarms.get(kind, '')} {warning}".lstrip()
     return alarms

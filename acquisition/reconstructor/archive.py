@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from acquisition.reconstructor.pending import Pending
+from acquisition.reconstructor.pending import PendingResults
 from reconstruction.core.atomic import PARTIAL, check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.result import Result, ScanInfo
@@ -20,12 +20,15 @@ _PROVISIONAL = "This is the linear image: "
 
 
 class Archive:
-    """`recipe` tells the model and the method from others. One thread at a time may `keep`."""
+    """A folder of results, in which one thread at a time may `keep` one.
+
+    `recipe` tells the model and the method from others.
+    """
 
     def __init__(self, folder: Path, recipe: str, *, series: bool = False) -> None:
         check_writable(folder / "result.h5")
         self.folder, self._series = folder, series
-        self.pending = Pending(folder, recipe)
+        self.pending = PendingResults(folder, recipe)
         # By scan id. Searching the folder for each scan would slow as it fills.
         self._names: dict[str, str] = {}
         self._last: tuple[str, tuple[int, bool, int]] | None = None
@@ -43,7 +46,7 @@ class Archive:
         """Store the result unless as good a one is there. Returns its file and if it is new."""
         try:
             path, stored = self._place(result)
-            if stored and _merit(stored) >= _merit(result):
+            if stored and _completeness(stored) >= _completeness(result):
                 return path, False
             # The mark comes first, so that no crash leaves a provisional file without one.
             if is_provisional(result):
@@ -56,7 +59,7 @@ class Archive:
                 "folder."
             ) from None
         self._names[result.scan.id] = path.name
-        self._last = result.scan.id, _merit(result)
+        self._last = result.scan.id, _completeness(result)
         if is_provisional(result):
             self.pending.add(path.name)
         else:
@@ -64,17 +67,17 @@ class Archive:
         return path, True
 
     def _place(self, result: Result) -> tuple[Path, Result | None]:
-        """The scan's file, and the sound result in it that might be the better one."""
+        """The scan's file, and the readable result in it that might be the better one."""
         scan = result.scan
         path = self.folder / (self._names.get(scan.id) or file_name(scan))
-        if self._last and self._last[0] == scan.id and self._last[1] < _merit(result):
+        if self._last and self._last[0] == scan.id and self._last[1] < _completeness(result):
             return path, None
-        stored, model = _sound(path), result.signature.model
+        stored, model = _readable(path), result.signature.model
         # A recorded scan, replayed with another model, must not pass for stored already.
         for name in (file_name(scan), file_name(scan, model[:8])):
             if stored and stored.signature.model != model:
                 path = self.folder / name
-                stored = _sound(path)
+                stored = _readable(path)
         return path, stored
 
 
@@ -99,14 +102,14 @@ def file_name(scan: ScanInfo, tag: str = "") -> str:
     return "_".join(filter(None, (f"{start}.{milliseconds:03}Z", label, tag, scan.id))) + ".h5"
 
 
-def _merit(result: Result) -> tuple[int, bool, int]:
+def _completeness(result: Result) -> tuple[int, bool, int]:
     ended = result.scan.status not in ("stalled", "superseded")
     refined = result.fit.nonnegative or result.fit.prior
     stage = 2 if refined else 0 if is_provisional(result) else 1
     return result.tally.frames, ended, stage
 
 
-def _sound(path: Path) -> Result | None:
+def _readable(path: Path) -> Result | None:
     with suppress(FluostreamError):
         return load_result(path) if path.exists() else None
     return None

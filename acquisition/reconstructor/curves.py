@@ -22,12 +22,15 @@ class _Point:
 
 
 class Curves:
-    """`names` are the regions', the last `balls` of them being balls. Threads may share it."""
+    """The time-activity curves of the ROIs in `names`, of which the last `balls` are balls.
 
-    def __init__(self, names: list[str], balls: int) -> None:
+    `unit` is that of a standard, if the amounts are in it. Threads may share the curves.
+    """
+
+    def __init__(self, names: list[str], balls: int, unit: str = "") -> None:
         self._names, self._balls, self._lock = names, balls, threading.Lock()
         self._points: list[_Point] = []
-        self.changes = 0
+        self._unit, self.changes = unit, 0
 
     def add(self, scan: ScanInfo, amounts: list[float]) -> None:
         """A scan may come late, or again with more frames."""
@@ -50,6 +53,7 @@ class Curves:
         return {
             "times": [round(point.started, 3) for point in points],
             "amounts": {self._names[i]: list(map(rounded, amounts[:, i])) for i in shown},
+            "unit": self._unit,
         }
 
 

@@ -30,23 +30,27 @@ _REPEAT_SECONDS = 1.0
 
 def run_reconstructor(job: Job, compressor: Remote, where: Listening, stop: Event) -> None:
     """Serve until `stop` is set."""
-    with Network(compressor, where) as network, threadpool_limits(1), closing(_Mail()) as mail:
+    with (
+        Network(compressor, where) as network,
+        threadpool_limits(1),
+        closing(_SendQueue()) as queue,
+    ):
         status = network.listen(
             zmq.PUB, where, Port.RECONSTRUCTOR_STATUS, maxmsgsize=wire.MAX_CONTROL_BYTES, sndhwm=32
         )
         limit = size_limit(job.model.compression)
         link = Link(network, compressor, Port.TALLIES, maxmsgsize=limit, rcvhwm=16)
-        announce, confirm = partial(mail.post, status), partial(mail.post, link.socket)
+        announce, confirm = partial(queue.post, status), partial(queue.post, link.socket)
         reconstructor = Reconstructor(job, announce, confirm)
-        loop = _Loop(job, reconstructor, mail, link, status)
+        loop = _Loop(job, reconstructor, queue, link, status)
         with closing(reconstructor):
             reconstructor.events.info(
                 f"Ready, with a model of rank {job.model.reduced.rank}. Results go to {job.folder}."
             )
             while not stop.is_set():
                 loop.turn()
-        mail.deliver()
-        if unfinished := len(reconstructor.filing.archive.pending):
+        queue.deliver()
+        if unfinished := len(reconstructor.writer.archive.pending):
             reconstructor.events.info(
                 f"{unfinished:,} results still have the linear image. The next run with these "
                 "options finishes them."
@@ -55,35 +59,37 @@ def run_reconstructor(job: Job, compressor: Remote, where: Listening, stop: Even
         loop.report("stopped")
 
 
-class _Mail:
-    """Takes messages from the lanes to the one thread that may use the sockets, and wakes it."""
+class _SendQueue:
+    """A queue of messages from the workers to the thread that owns the sockets, which it wakes."""
 
     def __init__(self) -> None:
-        self._queue: SimpleQueue[tuple[Socket, bytes]] = SimpleQueue()
-        self.bell, self._button = socket.socketpair()
+        self._messages: SimpleQueue[tuple[Socket, bytes]] = SimpleQueue()
+        self.wakeup, self._waker = socket.socketpair()
         self.last: dict[Socket, bytes] = {}
 
     def post(self, destination: Socket, message: bytes) -> None:
-        self._queue.put((destination, message))
-        self._button.send(b"!")
+        self._messages.put((destination, message))
+        self._waker.send(b"!")
 
     def deliver(self) -> None:
-        while not self._queue.empty():
-            destination, message = self._queue.get()
-            self.bell.recv(1)
+        while not self._messages.empty():
+            destination, message = self._messages.get()
+            self.wakeup.recv(1)
             offer(destination, message)
             self.last[destination] = message
 
     def close(self) -> None:
-        self.bell.close()
-        self._button.close()
+        self.wakeup.close()
+        self._waker.close()
 
 
 class _Loop:
+    """The main thread's event loop: messages in, messages out, and the status."""
+
     def __init__(
-        self, job: Job, reconstructor: Reconstructor, mail: _Mail, link: Link, status: Socket
+        self, job: Job, reconstructor: Reconstructor, queue: _SendQueue, link: Link, status: Socket
     ) -> None:
-        self._reconstructor, self._mail = reconstructor, mail
+        self._reconstructor, self._queue = reconstructor, queue
         self._link, self._status = link, status
         model = job.model
         self._about = asdict(model.certificate) | {"rank": model.reduced.rank}
@@ -93,7 +99,7 @@ class _Loop:
         self._hello = wire.encode(Kind.HELLO, hello | signature_fields(model.compression.signature))
         self._poller = zmq.Poller()
         self._poller.register(link.socket, zmq.POLLIN)
-        self._poller.register(mail.bell, zmq.POLLIN)
+        self._poller.register(queue.wakeup, zmq.POLLIN)
         self._reported = self._repeated = self._accepted = -math.inf
         self._started = time.monotonic()
         self._put_off: float | None = None
@@ -109,12 +115,12 @@ class _Loop:
                 raise FluostreamError(f"The compressor's {error}.") from None
             except wire.Malformed as error:
                 self._reconstructor.events.warning(f"Rejected a message: {error}.", "rejected")
-        self._mail.deliver()
+        self._queue.deliver()
         self._reconstructor.tick()
         if now - self._repeated >= _REPEAT_SECONDS:
             self._repeated, self._curves_sent = now, None
-            if self._status in self._mail.last:
-                offer(self._status, self._mail.last[self._status])
+            if self._status in self._queue.last:
+                offer(self._status, self._queue.last[self._status])
         if now - self._reported >= wire.STATUS_SECONDS:
             self._reported = now
             self._link.send(self._hello)
@@ -122,7 +128,7 @@ class _Loop:
             self.report(attached if now - self._accepted < _GONE_SECONDS else "waiting")
 
     def report(self, state: str) -> None:
-        reconstructor, filing = self._reconstructor, self._reconstructor.filing
+        reconstructor, writer = self._reconstructor, self._reconstructor.writer
         alarms = reconstructor.alarms
         if time.monotonic() - max(self._accepted, self._started) > _STANDBY_SECONDS:
             alarms["link"] = f"The reconstructor gets no scans: {self._link.diagnosis}."
@@ -130,9 +136,9 @@ class _Loop:
             "process": "reconstructor",
             "state": state,
             "model": self._about,
-            "saved": filing.saved,
-            "scans": list(filing.recent),
-            "refined": list(filing.refined),
+            "saved": writer.saved,
+            "scans": list(writer.recent),
+            "refined": list(writer.refined),
             "alarms": alarms,
             "events": list(reconstructor.events.recent),
         }

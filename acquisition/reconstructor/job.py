@@ -15,7 +15,10 @@ from reconstruction.store.blank_file import read_blank
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """`balls` are measured besides the mesh's regions. A `series` is stored compactly."""
+    """The settings of a reconstruction daemon.
+
+    `balls` are measured besides the mesh's regions. A `series` is stored compactly.
+    """
 
     model: Model
     method: Method

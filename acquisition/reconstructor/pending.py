@@ -8,8 +8,8 @@ from pathlib import Path
 _PREFIX = ".pending-"
 
 
-class Pending:
-    """Each such result has an empty file in a hidden folder, for the daemon's next run.
+class PendingResults:
+    """The set of such results. Each has an empty file in a hidden folder, for the next run.
 
     The folder is named for the `recipe`, so that a run with other options leaves them alone.
     """

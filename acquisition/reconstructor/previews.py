@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from acquisition.protocol.announcement import Announcer
-from acquisition.reconstructor.lane import Lane
+from acquisition.reconstructor.worker_thread import WorkerThread
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.threads import go_to_background
 from reconstruction.model.result import ScanInfo
@@ -15,11 +15,11 @@ from reconstruction.model.tally import Tally
 from reconstruction.online.solver import Solver
 
 
-class Anticipation:
-    """Hands the latest tally to the solver of the final images, in that solver's `lane`."""
+class GapPreparation:
+    """The work on a running scan's missing pairs that its final image's solver can do ahead."""
 
-    def __init__(self, solver: Solver, lane: Lane) -> None:
-        self._solver, self._lane = solver, lane
+    def __init__(self, solver: Solver, worker: WorkerThread) -> None:
+        self._solver, self._worker = solver, worker
         self._latest: list[Tally] = []
         self._lit = solver.model.compression.live_detectors
 
@@ -29,8 +29,8 @@ class Anticipation:
         if not settled:
             return
         self._latest[:] = [tally]
-        if self._lane.waiting < 2:
-            self._lane.run(self._prepare)
+        if self._worker.waiting < 2:
+            self._worker.run(self._prepare)
 
     def give_way(self) -> None:
         """A final image is due, so nothing more is begun."""
@@ -51,14 +51,14 @@ class Previews:
     def __init__(
         self, solver: Solver, announcer: Announcer, announce: Callable[[bytes], object]
     ) -> None:
-        self.lane, self._solver = Lane(go_to_background), solver
+        self.worker, self._solver = WorkerThread(go_to_background), solver
         self._announcer, self._announce = announcer, announce
         self._seconds, self._finals = 0.0, 0
 
     def offer(self, scan: ScanInfo, tally: Tally, seconds_left: float) -> None:
         # One that would still be running when the scan ends could only delay the image.
-        if not self.lane.waiting and seconds_left > 1.5 * self._seconds + 0.02:
-            self.lane.run(self._make, scan, tally, self._finals)
+        if not self.worker.waiting and seconds_left > 1.5 * self._seconds + 0.02:
+            self.worker.run(self._make, scan, tally, self._finals)
 
     def give_way(self) -> None:
         """A final image is due, which no preview in the making may cover."""

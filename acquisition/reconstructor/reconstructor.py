@@ -1,7 +1,7 @@
 """From tallies to announced and stored images, without sockets.
 
-Four lanes of one thread each keep slow work out of the way of a scan's linear image: that image,
-the writing of files, previews, and non-negative or prior images.
+Four worker threads keep slow work out of the way of a scan's linear image: that image, the
+writing of files, previews, and non-negative or prior images.
 """
 
 import time
@@ -19,18 +19,18 @@ from acquisition.protocol.wire import Control, Kind
 from acquisition.reconstructor.alarms import alarms_of
 from acquisition.reconstructor.archive import Archive, provisional
 from acquisition.reconstructor.curves import Curves
-from acquisition.reconstructor.filing import Filing, Measured
 from acquisition.reconstructor.job import Job
-from acquisition.reconstructor.lane import Lane
-from acquisition.reconstructor.previews import Anticipation, Previews
+from acquisition.reconstructor.previews import GapPreparation, Previews
 from acquisition.reconstructor.refinements import Refinements
+from acquisition.reconstructor.result_writer import MeasuredResult, ResultWriter
+from acquisition.reconstructor.worker_thread import WorkerThread
 from reconstruction.analysis.meter import Meter
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.result import Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online.solver import without_image
 
-# A scan that finds a lane this full is dropped. The compressor keeps it, and sends it again.
+# A scan that finds a worker this full is dropped. The compressor keeps it, and sends it again.
 _MOST_WAITING = 32
 _BACKLOG_ALARM = 10
 # Well above the scans that a compressor lets wait.
@@ -39,7 +39,10 @@ _STEPS = ("compress", "transfer", "project", "solve")
 
 
 class Reconstructor:
-    """`announce` takes IMAGE messages and `confirm` SAVED messages, from any thread."""
+    """The reconstruction daemon without its sockets.
+
+    `announce` takes IMAGE messages and `confirm` SAVED messages, from any thread.
+    """
 
     def __init__(
         self, job: Job, announce: Callable[[bytes], object], confirm: Callable[[bytes], object]
@@ -49,66 +52,71 @@ class Reconstructor:
         self._announcer = Announcer(job.model.scene.mesh)
         self.events = Events()
         self.curves = Curves([region.name for region in self._meter.regions], len(job.balls))
-        self.filing = Filing(Archive(job.folder, job.recipe, series=job.series), self.events)
-        self._images = Lane()
-        self._anticipation = Anticipation(self._solver, self._images)
+        self.writer = ResultWriter(Archive(job.folder, job.recipe, series=job.series), self.events)
+        self._images = WorkerThread()
+        self._gaps = GapPreparation(self._solver, self._images)
         self._previews = Previews(job.solver(), self._announcer, announce)
         self._refinements = Refinements(
-            self._solver, job.solver(), self.filing, self.events, self._show_refined
+            self._solver, job.solver(), self.writer, self.events, self._show_refined
         )
         # Tallies by their checksums.
         self._in_hand: set[str] = set()
         self._shown: dict[str, None] = {}
-        self._latest: Measured | None = None
-        self._refined_alarms: dict[str, str] = {}
+        self._latest: MeasuredResult | None = None
+        self._of_linear: dict[str, str] = {}
+        self._of_refined: dict[str, str] = {}
         self._warm_up()
 
     @property
     def busy(self) -> bool:
-        return bool(self._in_hand or self._refinements.lane.waiting)
+        return bool(self._in_hand or self._refinements.worker.waiting)
 
     @property
     def alarms(self) -> dict[str, str]:
-        alarms = {"disk": self.filing.trouble} if self.filing.trouble else {}
+        alarms = {"disk": self.writer.trouble} if self.writer.trouble else {}
         if (behind := self._refinements.behind) >= _BACKLOG_ALARM:
             alarms["backlog"] = f"{behind:,} scans still lack their {self._refinements.wanted}."
-        of_latest = alarms_of(self._latest.result) if self._latest else {}
-        return alarms | of_latest | self._refined_alarms
+        return alarms | self._of_refined | self._of_linear
 
     def receive(self, data: bytes, message: Control) -> None:
         """A TALLY or a PREVIEW, both as sent and decoded."""
         received, checksum = time.time(), wire.checksum(data)
         scan, tally = decode_tally(message, self._job.model.compression)
         if message.kind == Kind.PREVIEW:
-            self._anticipation.offer(tally)
+            self._gaps.offer(tally)
             left = message.fields.get("seconds_left")
             if self._job.previews and not self.busy and isinstance(left, float):
                 self._previews.offer(scan, tally, left)
         elif checksum not in self._in_hand and self._images.waiting < _MOST_WAITING:
             times = [message.get(name, float, received) for name in ("finished", "sent")]
-            self._anticipation.give_way()
+            self._gaps.give_way()
             self._previews.give_way()
             self._in_hand.add(checksum)
             self._images.run(self._make_image, scan, tally, checksum, [*times, received])
 
     def tick(self) -> None:
-        """Take up work that had to wait, and raise what went wrong in a lane."""
+        """Take up work that had to wait, and raise what went wrong in a worker."""
         self._refinements.wake()
-        for lane in (self._images, self.filing.lane, self._previews.lane, self._refinements.lane):
-            if lane.crash:
-                raise lane.crash
+        for worker in (
+            self._images,
+            self.writer.worker,
+            self._previews.worker,
+            self._refinements.worker,
+        ):
+            if worker.crash:
+                raise worker.crash
 
     def close(self, seconds: float = 0.7) -> None:
         """Store what can be in that time. The rest waits in the compressor, or is pending."""
         deadline = time.monotonic() + seconds
         self._refinements.stop()
-        self._previews.lane.close(0)
-        for lane in (self._images, self.filing.lane, self._refinements.lane):
-            lane.close(deadline)
+        self._previews.worker.close(0)
+        for worker in (self._images, self.writer.worker, self._refinements.worker):
+            worker.close(deadline)
 
     def _warm_up(self) -> None:
         """Solve an empty whole scan, so that the first real one finds all prepared."""
-        compression, pending = self._job.model.compression, self.filing.archive.pending
+        compression, pending = self._job.model.compression, self.writer.archive.pending
         tally = compression.empty_tally()
         tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, compression.live_detectors
         tally.normalised = bool(self._job.blank and self._job.blank.tally.normalised)
@@ -130,22 +138,23 @@ class Reconstructor:
         try:
             draft = self._solver.draft(tally, scan)
         except FluostreamError as error:
-            empty = Measured(without_image(self._job.model, tally, scan, str(error)), [])
-            self._latest = empty if new else self._latest
+            empty = MeasuredResult(without_image(self._job.model, tally, scan, str(error)), [])
+            if new:
+                self._latest, self._of_linear = empty, alarms_of(empty.result)
             self._store(empty, checksum)
             return
         times.append(time.time())
         latency = dict(zip(_STEPS, np.maximum(np.diff(times), 0).tolist(), strict=True))
-        linear = Measured(draft.result, self._meter(draft.result.concentration), latency)
+        linear = MeasuredResult(draft.result, self._meter(draft.result.concentration), latency)
         if new:
-            self._latest = linear
+            self._latest, self._of_linear = linear, alarms_of(linear.result)
             self._show(linear, imaged=times[-1])
         if self._job.method.linear:
             self._add_to_curves(linear)
             self._store(linear, checksum)
             return
         stand_in = provisional(linear.result, self._refinements.wanted)
-        self._store(Measured(stand_in, linear.regions, latency), checksum)
+        self._store(MeasuredResult(stand_in, linear.regions, latency), checksum)
         if new:
             self._refinements.offer(draft)
 
@@ -157,23 +166,23 @@ class Reconstructor:
             del self._shown[next(iter(self._shown))]
         return True
 
-    def _show_refined(self, result: Result) -> Measured:
+    def _show_refined(self, result: Result) -> MeasuredResult:
         latest = self._latest
         current = latest is not None and latest.result.tally is result.tally
         latency = latest.latency if latest and current else {}
-        refined = Measured(result, self._meter(result.concentration), latency)
+        refined = MeasuredResult(result, self._meter(result.concentration), latency)
         self._add_to_curves(refined)
         if current:
-            self._refined_alarms = alarms_of(result)
+            self._of_linear, self._of_refined = {}, alarms_of(result)
             self._show(refined)
         return refined
 
-    def _add_to_curves(self, scan: Measured) -> None:
+    def _add_to_curves(self, scan: MeasuredResult) -> None:
         # The amounts of a scan that broke off early would only be a spike.
         if scan.result.tally.seen.mean() >= 0.5:
             self.curves.add(scan.result.scan, [region.amount for region in scan.regions])
 
-    def _show(self, scan: Measured, **extra: Any) -> None:
+    def _show(self, scan: MeasuredResult, **extra: Any) -> None:
         regions = [
             {"region": region.region}
             | {
@@ -185,9 +194,9 @@ class Reconstructor:
         fields = {"latency": scan.latency, "regions": regions, **extra}
         self._announce(self._announcer.message(scan.result, **fields))
 
-    def _store(self, scan: Measured, checksum: str) -> None:
-        if self.filing.lane.waiting < _MOST_WAITING:
-            self.filing.file(scan, partial(self._stored, scan.result.scan, checksum))
+    def _store(self, scan: MeasuredResult, checksum: str) -> None:
+        if self.writer.worker.waiting < _MOST_WAITING:
+            self.writer.save(scan, partial(self._stored, scan.result.scan, checksum))
         else:
             self._in_hand.discard(checksum)
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from acquisition.protocol.events import Events
 from acquisition.reconstructor.archive import is_provisional
-from acquisition.reconstructor.filing import Filing, Measured
-from acquisition.reconstructor.lane import Lane
+from acquisition.reconstructor.result_writer import MeasuredResult, ResultWriter
+from acquisition.reconstructor.worker_thread import WorkerThread
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.result import Result
 from reconstruction.online.solver import Draft, Solver
@@ -25,20 +25,23 @@ _RETRY_SECONDS = 3.0
 
 
 class Refinements:
-    """`live` made the drafts, and `spare` is for the files. `made` gets each image at once."""
+    """The thread that turns linear images into the non-negative or prior ones asked for.
+
+    `live` made the drafts, and `spare` is for the files. `made` gets each image at once.
+    """
 
     def __init__(
         self,
         live: Solver,
         spare: Solver,
-        filing: Filing,
+        writer: ResultWriter,
         events: Events,
-        made: Callable[[Result], Measured],
+        made: Callable[[Result], MeasuredResult],
     ) -> None:
-        self.lane, prior = Lane(), live.method.prior
+        self.worker, prior = WorkerThread(), live.method.effective_prior
         self.wanted = f"image with the prior {prior}" if prior else "non-negative image"
-        self._live, self._spare, self._filing = live, spare, filing
-        self._events, self._made, self._pending = events, made, filing.archive.pending
+        self._live, self._spare, self._writer = live, spare, writer
+        self._events, self._made, self._pending = events, made, writer.archive.pending
         self._drafts: deque[Draft] = deque(maxlen=_MOST_DRAFTS)
         self._resume_at, self._stopped = 0.0, False
 
@@ -52,8 +55,8 @@ class Refinements:
         self.wake()
 
     def wake(self) -> None:
-        if self._has_work() and self.lane.waiting < 2:
-            self.lane.run(self._work)
+        if self._has_work() and self.worker.waiting < 2:
+            self.worker.run(self._work)
 
     def stop(self) -> None:
         self._stopped = True
@@ -73,9 +76,9 @@ class Refinements:
                     self._catch_up(*newest)
 
     def _catch_up(self, name: str, serial: int) -> None:
-        draft = self._draft_from(self._filing.archive.folder / name)
+        draft = self._draft_from(self._writer.archive.folder / name)
         if draft is None or self._refine(self._spare, draft):
-            self._filing.lane.run(self._pending.remove, name, serial).result()
+            self._writer.worker.run(self._pending.remove, name, serial).result()
 
     def _draft_from(self, path: Path) -> Draft | None:
         """None if the file is gone, damaged, or no longer the one that was left there."""
@@ -96,9 +99,9 @@ class Refinements:
             if self._stopped:
                 return False
             why = f"This is the linear image, because the {self.wanted} failed. {error}"
-            scan = Measured(replace(draft.result, warnings=(*draft.result.warnings, why)), [])
+            scan = MeasuredResult(replace(draft.result, warnings=(*draft.result.warnings, why)), [])
             self._events.warning(f"Scan {scan.name}: {why}")
-        if self._filing.replace(scan, self.wanted).result():
+        if self._writer.replace(scan, self.wanted).result():
             return True
         self._resume_at = time.monotonic() + _RETRY_SECONDS
         return False

@@ -1,8 +1,5 @@
 """The whole pipeline from one command."""
 
-import subprocess
-import sys
-from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Event
@@ -14,7 +11,7 @@ from acquisition.protocol import defaults
 from fluostream import options, terminal
 from fluostream.commands.build import build
 from fluostream.commands.export import export
-from reconstruction.core.errors import FluostreamError
+from fluostream.supervisor import Child, Supervisor
 
 if TYPE_CHECKING:
     from acquisition.dashboard.board import Board
@@ -41,6 +38,7 @@ def demo(
     ] = None,
 ) -> None:
     """Build a model, scan a phantom and show its image."""
+    from acquisition.dashboard.displays import Mode
     from acquisition.dashboard.monitor import run_monitor
     from acquisition.protocol.network import Remote, require_free
     from reconstruction.build import is_current
@@ -60,15 +58,17 @@ def demo(
     if not (model.exists() and is_current(settings, model)):
         build(str(source), model)
     count, stop = settings.scan.scans if scans is None else scans, terminal.stop_on_signals()
-    with ExitStack() as cleanup:
-        state = cleanup.enter_context(TemporaryDirectory(dir=model.parent, prefix="state-"))
-        crew = _Crew(cleanup, model.parent, port)
-        crew.start("compress", model, "--state", state)
-        crew.start("reconstruct", model, "--out", out, *["--nonnegative"] * nonnegative)
-        crew.start("simulate", source, "--scans", count)
-        here = Remote(defaults.LOOPBACK, port)
+    here = Remote(defaults.LOOPBACK, port)
+    with (
+        TemporaryDirectory(dir=model.parent, prefix="state-") as state,
+        Supervisor(model.parent, port) as children,
+    ):
+        children.start("compress", model, "--state", state)
+        children.start("reconstruct", model, "--out", out, *["--nonnegative"] * nonnegative)
+        scanner = children.start("simulate", source, "--scans", count)
+        mode: Mode = "plain" if plain else "screen"
         board = run_monitor(
-            here, here, "plain" if plain else "screen", lambda seen: crew.done(seen, count, stop)
+            here, here, mode, lambda seen: _done(seen, children, scanner, count, stop)
         )
     if board.reconstructor and board.reconstructor.scans:
         export(out / board.reconstructor.scans[-1].file, out / f"{source.stem}.png")
@@ -76,44 +76,14 @@ def demo(
         raise Exit(130)
 
 
-class _Crew:
-    """The three processes. `cleanup` stops them, the scanner first."""
-
-    def __init__(self, cleanup: ExitStack, logs: Path, port: int) -> None:
-        self._cleanup, self._logs, self._port = cleanup, logs, port
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
-
-    def start(self, command: str, *arguments: object) -> None:
-        # -P keeps folders in the working directory from being taken for our packages.
-        line = [sys.executable, "-P", "-m", "fluostream", command, *arguments, "--port", self._port]
-        with (self._logs / f"{command}.log").open("wb") as log:
-            self._processes[command] = subprocess.Popen(
-                list(map(str, line)), stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
-        self._cleanup.callback(_stop, self._processes[command])
-
-    def done(self, board: "Board", scans: int, stop: Event) -> bool:
-        ended = {name: process.poll() for name, process in self._processes.items()}
-        # Ctrl-C reaches the others too, so it is looked for after their exits.
-        if stop.is_set():
-            return True
-        for name, status in ended.items():
-            if status is not None and (status or name != "simulate"):
-                log = self._logs / f"{name}.log"
-                said = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                raise FluostreamError(
-                    f"`fluostream {name}` ended early, with status {status}. The last line of "
-                    f"{log} is:\n{said}"
-                )
-        saved = board.reconstructor.saved if board.reconstructor else 0
-        idle = board.health["reconstructor"] == "running" and board.health["scanner"] == "idle"
-        return ended["simulate"] == 0 and saved >= scans and idle
-
-
-def _stop(process: "subprocess.Popen[bytes]") -> None:
-    process.terminate()
-    try:
-        process.wait(10)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+def _done(board: "Board", children: Supervisor, scanner: Child, scans: int, stop: Event) -> bool:
+    ended = children.ended()
+    # Ctrl-C reaches the others too, so it is looked for after their exits.
+    if stop.is_set():
+        return True
+    for child in ended:
+        if child.status or child is not scanner:
+            raise child.failure()
+    saved = board.reconstructor.saved if board.reconstructor else 0
+    idle = board.health["reconstructor"] == "running" and board.health["scanner"] == "idle"
+    return scanner in ended and saved >= scans and idle

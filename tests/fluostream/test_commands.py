@@ -1,5 +1,4 @@
 import json
-import signal
 import socket
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from reconstruction import load_config, load_result
 from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from tests.dense import distance
-from tests.pipeline import free_port, wait_for
+from tests.pipeline import free_port, has_ended, wait_for
 from tests.problems import CONFIGS
 
 
@@ -119,7 +118,7 @@ def test_the_demo_ends_with_an_image_of_the_phantom(run, tmp_path):
     assert (tmp_path / "out/disc.png").exists()
 
 
-@pytest.mark.parametrize("ending", ["interrupt", "failure"])
+@pytest.mark.parametrize("ending", ["interrupt", "failure", "kill"])
 def test_the_demo_leaves_no_process_behind(fibres, pipeline, ending):
     demo = pipeline.start("demo", fibres.config_path, "--scans", 100)
     pipeline.wait_for_log(demo, "has begun")
@@ -127,7 +126,11 @@ def test_the_demo_leaves_no_process_behind(fibres, pipeline, ending):
     try:
         assert len(children) == 3
         if ending == "interrupt":
-            demo.send_signal(signal.SIGINT)
+            demo.terminate()
+        elif ending == "kill":
+            demo.kill()
+            wait_for(lambda: all(map(has_ended, children)), 10)
+            return
         else:
             next(child for child in children if "compress" in child.cmdline()).kill()
         assert demo.wait(30) == {"interrupt": 130, "failure": 1}[ending]

@@ -1,13 +1,12 @@
 """The reconstruction daemon as a real process, beside a real compressor."""
 
 import re
-import subprocess
 import sys
 
 import pytest
 
 from acquisition import Publisher
-from tests.pipeline import Pipeline, wait_for
+from tests.pipeline import Pipeline, Process, wait_for
 
 ENDLESS = """
 import threading
@@ -34,9 +33,7 @@ def scan(pipeline, readings, label=""):
 def test_it_stops_without_waiting_for_an_image_and_the_next_run_makes_that(fibres, pipeline):
     pipeline.compressor()
     options = ["--out", pipeline.out, "--port", str(pipeline.port), "--nonnegative"]
-    daemon = subprocess.Popen(
-        [sys.executable, "-c", ENDLESS, "reconstruct", pipeline.model, *options]
-    )
+    daemon = Process([sys.executable, "-c", ENDLESS, "reconstruct", pipeline.model, *options])
     try:
         scan(pipeline, fibres.scan.readings)
         assert "is the linear image" in pipeline.results(1)[0].warnings[-1]

@@ -129,7 +129,7 @@ def test_a_scan_counts_as_saved_if_only_its_second_image_found_room(fibres, tmp_
         gate.set()
         rig.wait(lambda: not rig.daemon.busy)
         rig.solve(message)
-    assert (rig.daemon.filing.saved, len(rig.confirmed)) == (1, 1)
+    assert (rig.daemon.writer.saved, len(rig.confirmed)) == (1, 1)
     assert_nonnegative_series(fibres, rig.results())
 
 
@@ -242,7 +242,7 @@ def test_a_long_series_is_thinned_evenly_and_a_long_pause_begins_another():
     curves = Curves(["1", "2", "ball 1"], 1)
     for second in range(1000):
         curves.add(ScanInfo(started=second), [1, second, 0])
-    times, amounts = curves.fields().values()
+    times, amounts, _ = curves.fields().values()
     assert (times[0], times[-1], len(times)) == (0, 999, 160)
     assert np.diff(times).max() < 14
     assert (list(amounts), amounts["2"]) == (["ball 1", "2", "1"], times)

@@ -6,8 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 
-class Lane:
-    """`crash` is the first exception that any work raised."""
+class WorkerThread:
+    """A thread that does work in the order given. `crash` is the first exception of any work."""
 
     def __init__(self, initializer: Callable[[], None] | None = None) -> None:
         self._thread = ThreadPoolExecutor(1, initializer=initializer)
@@ -26,7 +26,7 @@ class Lane:
         return time.monotonic() - self._progressed if self._unfinished else 0.0
 
     def run(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """Work for a lane that has closed is cancelled."""
+        """Work for a worker that has closed is cancelled."""
         if not self._unfinished:
             self._progressed = time.monotonic()
         try:

@@ -10,7 +10,7 @@ from typing import Any
 from acquisition.protocol.announcement import rounded, summary
 from acquisition.protocol.events import Events, scan_name
 from acquisition.reconstructor.archive import Archive, is_provisional
-from acquisition.reconstructor.lane import Lane
+from acquisition.reconstructor.worker_thread import WorkerThread
 from reconstruction.analysis.meter import Quantities
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.result import Result
@@ -19,7 +19,7 @@ _SLOW_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredResult:
     """A result, what is in its regions, and the seconds that each step to its image took."""
 
     result: Result
@@ -31,11 +31,14 @@ class Measured:
         return scan_name(self.result.scan.label, self.result.scan.id)
 
 
-class Filing:
-    """`recent` describes the latest scans as first saved, and `refined` their replacements."""
+class ResultWriter:
+    """The thread that saves results.
+
+    `recent` describes the latest scans as first saved, and `refined` their replacements.
+    """
 
     def __init__(self, archive: Archive, events: Events) -> None:
-        self.archive, self.lane, self.saved = archive, Lane(), 0
+        self.archive, self.worker, self.saved = archive, WorkerThread(), 0
         self.recent: deque[dict[str, Any]] = deque(maxlen=12)
         self.refined: deque[dict[str, Any]] = deque(maxlen=12)
         self._events, self._failure = events, ""
@@ -43,19 +46,19 @@ class Filing:
     @property
     def trouble(self) -> str:
         """Why results do not reach the disk, for as long as they do not."""
-        if self.lane.stuck_seconds > _SLOW_SECONDS:
+        if self.worker.stuck_seconds > _SLOW_SECONDS:
             return f"Results are not being saved: {self.archive.folder} does not answer."
         return self._failure
 
-    def file(self, scan: Measured, then: Callable[[bool], object]) -> None:
+    def save(self, scan: MeasuredResult, then: Callable[[bool], object]) -> None:
         """Save a scan's first result, and `then` tell whether it is on disk."""
-        self.lane.run(lambda: then(self._first(scan)))
+        self.worker.run(lambda: then(self._first(scan)))
 
-    def replace(self, scan: Measured, what: str) -> Future[bool]:
+    def replace(self, scan: MeasuredResult, what: str) -> Future[bool]:
         """Save the result that a provisional one stood in for."""
-        return self.lane.run(self._replacement, scan, what)
+        return self.worker.run(self._replacement, scan, what)
 
-    def _first(self, scan: Measured) -> bool:
+    def _first(self, scan: MeasuredResult) -> bool:
         try:
             entry = self._keep(scan)
         except FluostreamError as error:
@@ -73,7 +76,7 @@ class Filing:
                 self._events.warning(f"Scan {scan.name}: {warning}")
         return True
 
-    def _replacement(self, scan: Measured, what: str) -> bool:
+    def _replacement(self, scan: MeasuredResult, what: str) -> bool:
         # The disk may have been full for the linear image, and have room for this one.
         first = not self.archive.has(scan.result.scan)
         try:
@@ -87,9 +90,14 @@ class Filing:
         if entry and scan.result.linear_concentration is not None:
             self.refined.append(entry)
             self._events.info(f"Scan {scan.name}: the {what} is saved too.")
+            linear = [saved for saved in self.recent if saved["scan"] == entry["scan"]]
+            said = linear[-1]["warnings"] if linear else ()
+            for warning in entry["warnings"]:
+                if warning not in said:
+                    self._events.warning(f"Scan {scan.name}: {warning}")
         return True
 
-    def _keep(self, scan: Measured) -> dict[str, Any] | None:
+    def _keep(self, scan: MeasuredResult) -> dict[str, Any] | None:
         """What monitors are told of the file, or None if as good a one was there."""
         result, start = scan.result, time.monotonic()
         try:
