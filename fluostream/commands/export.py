@@ -1,5 +1,6 @@
 """The command `export`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -23,7 +24,7 @@ def export(
             "--output",
             "-o",
             metavar="FILE",
-            help="A .png, .vtu, .nii or .nii.gz file. For a series: .nii, .nii.gz, .pvd or .gif.",
+            help=".html, .png, .vtu, .nii or .nii.gz. For a series: .nii, .nii.gz, .pvd or .gif.",
         ),
     ],
     voxel: Annotated[
@@ -37,15 +38,15 @@ def export(
         list[Path] | None, Argument(metavar="[RESULT]...", help="More results of a series.")
     ] = None,
 ) -> None:
-    """Write a picture, a volume for ParaView or 3D Slicer, or a time series."""
+    """Write a report, a picture, a volume for ParaView or 3D Slicer, or a time series."""
     from reconstruction import export_result, load_model, load_result
     from reconstruction.export.formats import export_spectrum
     from reconstruction.store.hdf5 import kind_of
     from reconstruction.study.series import export_series
-    from simulator.phantom import truth_of
 
     results, ending = [result, *(more or ())], output.suffix.lower()
-    refuse_to_replace(output, "picture or volume", *results)
+    kind = "report" if ending in (".html", ".htm") else "picture or volume"
+    refuse_to_replace(output, kind, *results)
     if more or result.is_dir() or ending in (".pvd", ".gif"):
         with terminal.progress() as progress:
             export_series(results, output, voxel=voxel, slicer=slicer, progress=progress)
@@ -53,6 +54,13 @@ def export(
         export_spectrum(load_model(result), output)
     else:
         loaded = load_result(result)
-        export_result(loaded, output, truth=truth_of(loaded), voxel=voxel, slicer=slicer)
+        truth = None
+        if ending in (".png", ".vtu"):
+            from simulator.phantom import truth_of
+
+            truth = truth_of(loaded)
+        export_result(loaded, output, truth=truth, voxel=voxel, slicer=slicer)
+        for warning in loaded.warnings:
+            terminal.tell(f"Warning: {warning}", sys.stderr)
     hint = " For 3D Slicer, add --slicer." if ending == ".vtu" and not slicer else ""
     terminal.tell(f"Wrote {output}.{hint}")

@@ -1,5 +1,7 @@
 """The command `measure`."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -7,30 +9,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fluostream import terminal
+from fluostream import options, terminal
 from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.progress import silent
 
-Balls = Annotated[
-    list[str] | None,
-    Option("--ball", metavar="X,Y,Z,R", help="Also measure in this ball. May be repeated."),
-]
-Above = Annotated[
-    list[float] | None,
-    Option(metavar="SHARE", help="Also measure where an image exceeds this share of its peak."),
-]
-
+Above, Balls = options.Above, options.Balls
 _SHOWN = (
-    "label",
-    "time",
-    "region",
-    "volume",
-    "amount",
-    "amount_sd",
-    "amount_sharp",
-    "mean",
-    "peak",
+    *("label", "time", "region", "volume", "amount", "amount_low", "amount_high", "amount_sd"),
+    *("amount_sharp", "mean", "peak", "quantity", "quantity_low", "quantity_high", "quantity_unit"),
 )
 
 
@@ -47,34 +34,43 @@ def measure(
             help="A .csv or .xlsx table, or a .png of the curves. Without it, the table is shown.",
         ),
     ] = None,
-    balls: Balls = None,
-    above: Above = None,
+    balls: options.Balls = None,
+    above: options.Above = None,
     model: Annotated[
         Path | None,
         Option(help="The results' model, to work out each amount's standard deviation."),
     ] = None,
+    standard: options.Standard = None,
 ) -> None:
     """Tabulate or plot the amount in each region, scan by scan."""
-    from reconstruction.analysis.measurement import HEADINGS, table_rows
+    from reconstruction.analysis.measurement import table, warning_summary
     from reconstruction.analysis.regions import Ball
     from reconstruction.export.tables import write_table
     from reconstruction.study.measure import measure_results
 
     parsed = [Ball.parse(text) for text in balls or ()]
     if output:
-        _check_output(output, *results, model)
+        _check_output(output, *results, model, standard)
     # Only the deviations take long enough for a progress bar.
-    with terminal.progress() if model else nullcontext(silent) as progress:
-        scans = measure_results(results, parsed, above=above or (), model=model, progress=progress)
+    shown = terminal.progress() if model else nullcontext(silent)
+    with shown as progress, warnings.catch_warnings(record=True) as caught:
+        scans = measure_results(
+            results, parsed, above=above or (), model=model, standard=standard, progress=progress
+        )
+    # The scans' warnings are told with the scans' names.
+    theirs = {warning for scan in scans for warning in scan.warnings}
+    others = [text for warning in caught if (text := str(warning.message)) not in theirs]
+    for line in others + warning_summary([(scan.name, scan.warnings) for scan in scans], 20):
+        terminal.tell(f"Warning: {line}", sys.stderr)
     if output is None:
-        _show(HEADINGS, table_rows(scans))
+        _show(*table(scans))
         return
     if output.suffix.lower() == ".png":
         from reconstruction.export.curves import write_curves
 
         write_curves(output, scans)
     else:
-        write_table(output, HEADINGS, table_rows(scans))
+        write_table(output, *table(scans))
     regions = {name for scan in scans for name in scan.regions}
     counts = _counted(len(scans), "scan"), _counted(len(regions), "region")
     hint = "" if model else " With --model, linear images get standard deviations."
@@ -95,7 +91,7 @@ def _show(headings: Sequence[str], rows: Iterable[Sequence[str | float]]) -> Non
     """Aligned columns, without those that are empty."""
     table = dict(zip(headings, zip(*rows, strict=True), strict=True))
     columns = []
-    for heading in _SHOWN:
+    for heading in filter(table.__contains__, _SHOWN):
         cells = [_cell_text(cell) for cell in table[heading]]
         width = max(map(len, [heading, *cells]))
         align = str.ljust if isinstance(table[heading][0], str) else str.rjust

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from reconstruction.core.arrays import Floats
-from reconstruction.core.atomic import write_atomically
+from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.geometry.sampling import Grid, GridSampler
 from reconstruction.model.scene import Scene
 
@@ -30,9 +30,8 @@ def write_gif(
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        next(frames).save(
-            content, "GIF", save_all=True, append_images=frames, duration=duration, loop=0
-        )
+        options = {"duration": duration, "loop": 0, "comment": mark("picture")}
+        next(frames).save(content, "GIF", save_all=True, append_images=frames, **options)
     write_atomically(path, content.getbuffer())
 
 

@@ -10,31 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from reconstruction.core.arrays import Floats
+from reconstruction.core.atomic import mark
 from reconstruction.core.errors import printable
+from reconstruction.export.views import View, views_of
 
-# The axes of the mesh that run across and up a panel.
-View = tuple[int, int]
+__all__ = ["Sheet", "View", "footnote", "padded", "png", "views_of"]
 
 # In inches.
 _LEFT, _BETWEEN, _RIGHT = 0.7, 0.65, 1.2
 _ABOVE, _BELOW, _HEADING = 0.3, 0.5, 0.45
 _WIDTH, _HEIGHT, _TALLEST = 10.0, 9.0, 4.2
-
-
-def views_of(bounds: Floats) -> list[View]:
-    """The views along each axis of a body. A long one lies on its side."""
-    sizes = np.ptp(bounds, axis=0)
-    if len(sizes) == 2:
-        return [(0, 1)]
-    longest = int(sizes.argmax())
-    first, second = (axis for axis in range(3) if axis != longest)
-    if sizes[longest] < 1.5 * np.median(sizes):
-        return [(0, 1), (0, 2), (1, 2)]
-    return [(longest, first), (longest, second), (first, second)]
-
-
-def normal_of(view: View) -> int:
-    return 3 - sum(view)
 
 
 class Sheet:
@@ -89,13 +74,18 @@ class Sheet:
 
     def footnote(self, notes: Sequence[str]) -> None:
         """Below the legend."""
-        letters = int(13 * self.figure.get_figwidth())
-        text = "\n".join(textwrap.fill(printable(note), letters) for note in notes)
-        style: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 9, "color": "firebrick"}
-        self.figure.text(0.5, self._foot, text, parse_math=False, **style)
+        footnote(self.figure, notes, self._foot)
 
     def _axes(self, *box: float) -> Any:
         return self.figure.add_axes(tuple(box / self._inches))
+
+
+def footnote(figure: Figure, notes: Sequence[str], height: float = 0.0) -> None:
+    """Warnings below a figure. The PNG grows to hold them."""
+    letters = int(13 * figure.get_figwidth())
+    text = "\n".join(textwrap.fill(printable(note), letters) for note in notes)
+    style: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 9, "color": "firebrick"}
+    figure.text(0.5, height, text, parse_math=False, **style)
 
 
 def padded(bounds: Floats) -> Floats:
@@ -104,10 +94,10 @@ def padded(bounds: Floats) -> Floats:
 
 
 def png(figure: Figure) -> bytes:
-    content = io.BytesIO()
+    content, about = io.BytesIO(), {"Software": mark("picture")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content, format="png", dpi=110, bbox_inches="tight")
+        figure.savefig(content, format="png", dpi=110, bbox_inches="tight", metadata=about)
     return content.getvalue()
 
 

@@ -1,4 +1,4 @@
-"""Write a result for other programs: PNG, VTU for ParaView, NIfTI for 3D Slicer."""
+"""Write a result for other programs: HTML, PNG, VTU for ParaView, NIfTI for 3D Slicer."""
 
 from os import PathLike
 from pathlib import Path
@@ -20,7 +20,7 @@ def export_result(
     voxel: float | None = None,
     slicer: bool = False,
 ) -> None:
-    """Write .png, .vtu, .nii or .nii.gz, by the ending.
+    """Write .html, .png, .vtu, .nii or .nii.gz, by the ending.
 
     `truth` is a known concentration on the nodes, to go beside the image. `voxel` is the size of
     NIfTI's voxels; by default they are the label volume's, or else about half a cell across.
@@ -28,9 +28,13 @@ def export_result(
     """
     path = Path(path)
     name = path.name.lower()
-    if not result.fit.pairs:
+    if name.endswith((".html", ".htm")):
+        from reconstruction.export.report import write_report
+
+        write_report(path, result)
+    elif not result.fit.pairs:
         raise FluostreamError(f"This result has no image. {' '.join(result.warnings)}")
-    if name.endswith(".png"):
+    elif name.endswith(".png"):
         from reconstruction.export.pictures import image_png
 
         write_atomically(path, image_png(result, truth))
@@ -44,7 +48,9 @@ def export_result(
     elif name.endswith(NIFTI_ENDINGS):
         write_nifti(path, result.scene, [result.concentration], voxel)
     else:
-        raise FluostreamError(f"Cannot tell the format of {path}. End it in .png, .vtu or .nii.gz.")
+        raise FluostreamError(
+            f"Cannot tell the format of {path}. End it in .html, .png, .vtu or .nii.gz."
+        )
 
 
 def export_spectrum(model: Model, path: Path) -> None:

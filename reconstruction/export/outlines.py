@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from reconstruction.core.arrays import Floats, Ints
-from reconstruction.export.figures import View, normal_of
+from reconstruction.export.views import View, normal_of
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.sampling import Grid, GridSampler
 

@@ -5,22 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
-from scipy import ndimage
 
-from reconstruction.core.arrays import Floats, Ints
+from reconstruction.analysis.targets import find_spots
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import length_text, percent, printable
-from reconstruction.export.figures import Sheet, View, normal_of, padded, png, views_of
+from reconstruction.export.figures import Sheet, padded, png
 from reconstruction.export.outlines import Body
+from reconstruction.export.views import View, normal_of, views_of
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.result import Result
 from reconstruction.model.scene import Scene
 
 _OPTODE_STYLES = (("sources", "^", "tab:red"), ("detectors", "o", "tab:cyan"))
 _MOST_SPOTS = 4
-# Shares of the brightest spot's height and amount, below which a spot is taken for a ripple.
-_LEAST_HEIGHT, _LEAST_AMOUNT = 0.08, 0.05
-# A spot is one of its own if the image falls below this share of it on the way to any higher one.
-_VALLEY = 0.6
 
 
 def image_png(result: Result, truth: Floats | None) -> bytes:
@@ -67,7 +64,7 @@ def _flat(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
 
 def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
     views, image = views_of(scene.mesh.bounds), fields["Reconstruction"]
-    spots = _spots(scene, body, image)
+    spots = [spot.top for spot in find_spots(scene.mesh, image)[:_MOST_SPOTS]]
     sheet = Sheet(padded(scene.mesh.bounds), views, len(fields) + len(spots), scene.unit)
     projections = [body.whole(view) for view in views]
     for field, (name, values) in enumerate(fields.items()):
@@ -90,36 +87,6 @@ def _solid(scene: Scene, body: Body, fields: dict[str, Floats]) -> Sheet:
             _mark(overview, view, point, number)
         sheet.colour_bar(row[-1], shown, _quantity(scene))
     return sheet
-
-
-def _spots(scene: Scene, body: Body, image: Floats) -> list[int]:
-    """The nodes at the tops of the brightest separate spots, the brightest first."""
-    mesh, grid = scene.mesh, body.grid
-    image = np.where(mesh.used, image, -np.inf)
-    spots = [int(image.argmax())]
-    for voxel in _summits(np.nan_to_num(body.volumes[0])):
-        distance = np.linalg.norm(mesh.points - (grid.origin + grid.spacing * voxel), axis=1)
-        near = distance <= distance[mesh.used].min() + 2 * grid.spacing
-        if not near[spots].any():
-            spots.append(int(np.where(near, image, -np.inf).argmax()))
-    return sorted(spots, key=lambda node: -image[node])[:_MOST_SPOTS]
-
-
-def _summits(volume: Floats) -> list[Ints]:
-    """The voxels that top a spot of their own, the highest first."""
-    tops = volume == ndimage.maximum_filter(volume, 5)
-    tops &= volume > _LEAST_HEIGHT * max(volume.max(), 0)
-    taken, summits, amounts = np.zeros(volume.shape, bool), [], []
-    for index in np.argwhere(tops)[np.argsort(-volume[tops])[:40]]:
-        voxel = tuple(index)
-        islands = ndimage.label(volume > _VALLEY * volume[voxel])[0]
-        island = islands == islands[voxel]
-        if not taken[island].any():
-            taken[voxel] = True
-            amounts.append(volume[island].sum())
-            if amounts[-1] >= _LEAST_AMOUNT * amounts[0]:
-                summits.append(index)
-    return summits
 
 
 def _heading(result: Result) -> str:

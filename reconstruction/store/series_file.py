@@ -1,6 +1,7 @@
 """Read many results: only their images, and a few facts of each."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from h5py import h5a, h5d, h5f, h5l, h5p, h5s, h5t
 
+from reconstruction.analysis.conditions import Conditions
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.store.hdf5 import FORMAT_VERSION, kind_of, read_file
@@ -29,10 +31,10 @@ _NO_LOCK.set_file_locking(False, True)
 
 @dataclass(frozen=True, eq=False)
 class StoredScan:
-    """`scene` is a fingerprint: results that agree in it have the same mesh and regions.
+    """The facts of a result file that a table or a series needs.
 
-    `kind` is "linear", "non-negative" or a prior's name. `deviations` are those that were saved
-    with it, by the `key` of each region.
+    `scene` is a fingerprint: results that agree in it have the same mesh and regions.
+    `deviations` are those that were saved with it, by the `key` of each region.
     """
 
     path: Path
@@ -40,8 +42,10 @@ class StoredScan:
     started: float
     status: str
     scene: str
-    kind: str
+    conditions: Conditions
+    warnings: tuple[str, ...]
     deviations: dict[str, float]
+    has_uncertainty: bool
 
 
 def read_images(places: Places) -> Iterator[tuple[StoredScan, Floats]]:
@@ -87,7 +91,8 @@ def _is_another_kind(path: Path) -> bool:
 def _read_in_full(path: Path) -> tuple[StoredScan, Floats]:
     image = load_result(path).concentration
     with read_file(path, "result") as file:
-        return _stored_scan(path, lambda name: file.get(name, ""), file.__getitem__), image
+        text, number = partial(file.get, default=""), partial(file.get, default=math.nan)
+        return _stored_scan(path, text, number, "uncertainty" in file), image
 
 
 def _read_quickly(path: Path) -> tuple[StoredScan, Floats] | None:
@@ -100,23 +105,25 @@ def _read_quickly(path: Path) -> tuple[StoredScan, Floats] | None:
         file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, _NO_LOCK)
         text, number = partial(_text, file), partial(_number, file)
         if text("format") == "fluostream-result" and number("format_version") <= FORMAT_VERSION:
-            return _stored_scan(path, text, number), _image(file)
+            return _stored_scan(path, text, number, file.links.exists(b"uncertainty")), _image(file)
     return None
 
 
 def _stored_scan(
-    path: Path, text: Callable[[str], str], number: Callable[[str], float]
+    path: Path, text: Callable[[str], str], number: Callable[[str], float], has_uncertainty: bool
 ) -> StoredScan:
-    """`text` and `number` read an attribute. A text that is absent is empty."""
+    """`text` and `number` read an attribute. One that is absent is empty or NaN."""
     return StoredScan(
         path=path,
         label=text("label"),
         started=number("started"),
         status=text("status"),
-        # Results of release 1 have no regions, so their mesh is all that counts.
+        # A result of format 1 may have no regions, and then its mesh is all that counts.
         scene=text("scene") or text("mesh"),
-        kind=text("prior") or ("non-negative" if number("nonnegative") else "linear"),
+        conditions=Conditions.read(text, number),
+        warnings=tuple(json.loads(text("warnings"))),
         deviations=dict(json.loads(text("amount_sd") or "{}")),
+        has_uncertainty=has_uncertainty,
     )
 
 
@@ -147,6 +154,8 @@ def _text(file: Any, name: str) -> str:
 
 
 def _number(file: Any, name: str) -> float:
+    if not h5a.exists(file, name.encode()):
+        return math.nan
     attribute = h5a.open(file, name.encode())
     # Room for a number in each stored byte, whatever the attribute turns out to hold.
     value = np.empty(attribute.get_storage_size())

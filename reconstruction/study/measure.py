@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
 from os import PathLike
+from typing import TYPE_CHECKING
 
+from reconstruction.analysis.conditions import mixtures
 from reconstruction.analysis.measurement import Measurement
 from reconstruction.analysis.meter import Meter, Quantities, check_shares
 from reconstruction.analysis.regions import Ball
@@ -18,6 +19,10 @@ from reconstruction.core.threads import serial_blas
 from reconstruction.model.model import Model
 from reconstruction.store.result_file import load_result
 from reconstruction.store.series_file import Places, StoredScan, read_images
+from reconstruction.store.uncertainty_file import read_uncertainty
+
+if TYPE_CHECKING:
+    from reconstruction.analysis.standard import Standard
 
 _Measured = tuple[StoredScan, list[Quantities]]
 _VALUES_AT_ONCE = 1_000_000
@@ -29,14 +34,20 @@ def measure_results(
     *,
     above: Sequence[float] = (),
     model: Model | str | PathLike[str] | None = None,
+    standard: "Standard | str | PathLike[str] | None" = None,
     progress: Progress = silent,
 ) -> list[Measurement]:
     """Measure result files, or folders of them. Returns the scans in the order of their times.
 
     The regions are the mesh's, the `balls`, and where each image is `above` these shares of its
     peak. With the results' `model`, linear images get the standard deviation of each amount.
+    With a `standard` or its file, each amount is also given as a quantity in its unit.
     """
     check_shares(above)
+    if isinstance(standard, str | PathLike):
+        from reconstruction.analysis.standard import load_standard
+
+        standard = load_standard(standard)
     meters: dict[str, Meter] = {}
     found: list[_Measured] = []
     with serial_blas():
@@ -45,16 +56,20 @@ def measure_results(
             try:
                 if first.scene not in meters:
                     meters[first.scene] = Meter(load_result(first.path).scene, balls, above)
-                measures = meters[first.scene].of_many(images, [s.deviations for s in scans])
+                deviations = [scan.deviations for scan in scans]
+                errors = [read_uncertainty(s.path) if s.has_uncertainty else None for s in scans]
+                measures = meters[first.scene].of_many(images, deviations, errors)
             except FluostreamError as error:
                 raise _naming(first, error) from None
             found += zip(scans, measures, strict=True)
         found.sort(key=lambda measured: measured[0].started)
-        _warn_of_mixed_kinds([scan for scan, _ in found])
         if model is not None:
             found = list(_with_deviations(found, meters, model, progress))
-    return [
-        Measurement(
+    imaged = [scan for scan, measures in found if not math.isnan(measures[0].amount)]
+    mixed = mixtures([scan.conditions for scan in imaged])
+    measurements = []
+    for scan, measures in found:
+        measurement = Measurement(
             label=scan.label,
             time=round(scan.started - found[0][0].started, 6),
             started=scan.started,
@@ -62,9 +77,16 @@ def measure_results(
             file=str(scan.path),
             unit=meters[scan.scene].scene.unit,
             regions={quantities.region: quantities for quantities in measures},
+            warnings=(*scan.warnings, *mixed.get(scan.conditions, ())),
         )
-        for scan, measures in found
-    ]
+        if standard:
+            measurement = measurement.converted(standard, scan.conditions)
+        measurements.append(measurement)
+    # A result's own warnings were given when it was solved. These are new.
+    old = {warning for scan, _ in found for warning in scan.warnings}
+    for warning in dict.fromkeys(w for m in measurements for w in m.warnings if w not in old):
+        warnings.warn(warning, stacklevel=2)
+    return measurements
 
 
 def _handfuls(results: Places) -> Iterator[tuple[Sequence[StoredScan], Sequence[Floats]]]:
@@ -107,13 +129,3 @@ def _with_deviations(
 
 def _naming(scan: StoredScan, error: FluostreamError) -> FluostreamError:
     return error if str(scan.path) in str(error) else FluostreamError(f"{scan.path}: {error}")
-
-
-def _warn_of_mixed_kinds(scans: list[StoredScan]) -> None:
-    kinds = Counter(scan.kind for scan in scans)
-    if len(kinds) > 1:
-        counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        warnings.warn(
-            f"These images are of different kinds ({counts}), so their amounts may not compare.",
-            stacklevel=3,
-        )

@@ -4,10 +4,12 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from reconstruction.analysis.measurement import utc_text
+from reconstruction.analysis.conditions import mixtures
+from reconstruction.analysis.measurement import utc_text, warning_summary
 from reconstruction.core.arrays import Floats
 from reconstruction.core.atomic import check_writable, write_atomically
 from reconstruction.core.errors import FluostreamError, printable
@@ -15,6 +17,7 @@ from reconstruction.core.progress import Progress, silent
 from reconstruction.export.nifti import NIFTI_ENDINGS, write_nifti
 from reconstruction.export.paraview import VtuWriter, write_pvd
 from reconstruction.model.scene import Scene
+from reconstruction.store.ownership import refuse_to_replace
 from reconstruction.store.result_file import load_result
 from reconstruction.store.series_file import Places, StoredScan, read_image, read_images
 
@@ -45,6 +48,9 @@ def export_series(
     progress("Reading the results", None)
     scans, top = _imaged_scans(results)
     scene = _common_scene(scans)
+    scans = _with_mixtures(scans)
+    for line in warning_summary([(scan.path.name, scan.warnings) for scan in scans]):
+        warnings.warn(line, stacklevel=2)
     if name.endswith(".gif"):
         scans = scans[:: math.ceil(len(scans) / _MOST_FRAMES)]
     times = [round(scan.started - scans[0].started, 6) for scan in scans]
@@ -56,8 +62,10 @@ def export_series(
     elif name.endswith(".pvd"):
         write_pvd(path, VtuWriter(scene, slicer), images, times)
     else:
+        sidecar = path.with_name(f"{path.name[: name.rindex('.nii')]}.json")
+        refuse_to_replace(sidecar, "list of times")
         write_nifti(path, scene, images, voxel, times)
-        _write_times(path, scans, times)
+        _write_times(sidecar, scans, times)
 
 
 def _imaged_scans(results: Places) -> tuple[list[StoredScan], float]:
@@ -85,6 +93,11 @@ def _common_scene(scans: list[StoredScan]) -> Scene:
     return first.scene
 
 
+def _with_mixtures(scans: list[StoredScan]) -> list[StoredScan]:
+    mixed = mixtures([scan.conditions for scan in scans])
+    return [replace(s, warnings=(*s.warnings, *mixed.get(s.conditions, ()))) for s in scans]
+
+
 def _images(scans: list[StoredScan], progress: Progress) -> Iterator[Floats]:
     for number, scan in enumerate(scans):
         progress("Writing the series", number / len(scans))
@@ -94,17 +107,17 @@ def _images(scans: list[StoredScan], progress: Progress) -> Iterator[Floats]:
 def _caption(scan: StoredScan, time: float) -> str:
     hours, seconds = divmod(round(time, 1), 3600)
     clock = f"{hours:.0f}:{seconds // 60:02.0f}:{seconds % 60:04.1f}"
-    status = "" if scan.status == "complete" else f"({scan.status})"
-    return printable(f"{clock}   {scan.label[:40]} {status}")
+    flaw = scan.status if scan.status != "complete" else "has a warning" * bool(scan.warnings)
+    return printable(f"{clock}   {scan.label[:40]} {flaw and f'({flaw})'}")
 
 
-def _write_times(volume: Path, scans: list[StoredScan], times: list[float]) -> None:
+def _write_times(path: Path, scans: list[StoredScan], times: list[float]) -> None:
     """NIfTI knows only one time step, so the true times go beside it, as BIDS has them."""
     facts = {
         "FrameTimesStart": times,
         "StartedUTC": utc_text(scans[0].started),
         "Labels": [scan.label for scan in scans],
         "Files": [scan.path.name for scan in scans],
+        "Warnings": [scan.warnings for scan in scans],
     }
-    stem = volume.name[: volume.name.lower().rindex(".nii")]
-    write_atomically(volume.with_name(f"{stem}.json"), json.dumps(facts, indent=1).encode())
+    write_atomically(path, json.dumps(facts, indent=1).encode())

@@ -84,7 +84,7 @@ def test_results_of_release_1_are_measured():
 def test_images_of_different_kinds_are_pointed_out(series):
     folder, results = series
     save_result(replace(results[0], fit=replace(results[0].fit, prior="tv")), folder / "d.h5")
-    with pytest.warns(UserWarning, match="3 linear, 1 tv"):
+    with pytest.warns(UserWarning, match="3 linear.*, 1 tv"):
         measure_results(folder)
 
 
