@@ -16,6 +16,7 @@ from acquisition.protocol.events import scan_name
 from acquisition.protocol.network import Remote
 from acquisition.publisher.publisher import Publisher
 from acquisition.publisher.recorder import undelivered
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.signature import Signature
 from reconstruction.model.compression import Compression
@@ -62,17 +63,20 @@ def simulate(
         for scan in numbers():
             label = settings.label if scans == 1 else f"{settings.label[:180]} {scan + 1}"
             one_scan = islice(frames, signature.sources)
-            _stream(publisher, label, scanner.metadata(scan), one_scan, pace)
+            scan_id = publisher.start_scan(label, metadata=scanner.metadata(scan))
+            _stream(publisher, scan_name(label, scan_id), one_scan, pace)
         pace.check()
 
 
 def replay(scans: Iterable[Scan], model: Compression, to: Destination, rate: float) -> None:
-    """Stream stored scans as new ones."""
+    """Stream stored scans as new ones, with the start times that they have."""
     pace = Pace(rate)
     with _publishing(model.signature, to) as publisher:
         for scan in scans:
             label = scan.label[: wire.MAX_LABEL]
-            _stream(publisher, label, scan.metadata, _frames_of(scan, model), pace)
+            scan_id = publisher.start_scan(label, metadata=scan.metadata, started=scan.started)
+            exposures = scan.exposure_ms, scan.excitation_exposure_ms
+            _stream(publisher, scan_name(label, scan_id), _frames_of(scan, model), pace, *exposures)
         pace.check()
 
 
@@ -92,9 +96,11 @@ def deliver(folder: Path, model: Compression, to: Destination) -> None:
 
 def _frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
     """A live source without any reading is left out, as missing."""
+    exposures = scan.exposure_ms, scan.excitation_exposure_ms
     for source, live in enumerate(model.live_sources):
         readings = scan.readings[:, source]
-        if live and readings.dtype.kind == "f" and np.isnan(readings).all():
+        never_taken = any(ms is not None and np.isnan(ms[source]) for ms in exposures)
+        if (live or never_taken) and readings.dtype.kind == "f" and np.isnan(readings).all():
             continue
         yield source, readings, None if scan.excitation is None else scan.excitation[:, source]
 
@@ -128,13 +134,22 @@ def _publishing(signature: Signature, to: Destination) -> Iterator[Publisher]:
 
 
 def _stream(
-    publisher: Publisher, label: str, metadata: dict[str, Any], frames: Iterable[_Frame], pace: Pace
+    publisher: Publisher,
+    name: str,
+    frames: Iterable[_Frame],
+    pace: Pace,
+    exposure_ms: Floats | None = None,
+    excitation_exposure_ms: Floats | None = None,
 ) -> None:
-    name = printable(scan_name(label, publisher.start_scan(label, metadata=metadata)))
+    """Send the open scan's frames and end it. The exposures are by source."""
     sent = 0
-    for frame in frames:
+    for source, readings, excitation in frames:
         pace.wait()
-        publisher.send(*frame)
+        ms = None if exposure_ms is None else exposure_ms[source]
+        excitation_ms = None if excitation_exposure_ms is None else excitation_exposure_ms[source]
+        publisher.send(
+            source, readings, excitation, exposure_ms=ms, excitation_exposure_ms=excitation_ms
+        )
         sent += 1
     publisher.end_scan()
-    _log.info("Scan %s: sent %d frames.", name, sent)
+    _log.info("Scan %s: sent %d frames.", printable(name), sent)

@@ -24,8 +24,15 @@ _REJECTED_ALARM_SECONDS = 60.0
 _REMEMBERED_REFUSALS = 100
 
 
+class _OtherModel(Malformed):
+    """A START of a scan that belongs to another model."""
+
+
 class Compressor:
-    """`to_scanner` and `to_reconstructor` send the answers. `now` is any steady clock."""
+    """The daemon's state machine, which takes scanners' messages and the passing of time.
+
+    `to_scanner` and `to_reconstructor` send the answers. `now` is any steady clock.
+    """
 
     def __init__(
         self,
@@ -45,12 +52,17 @@ class Compressor:
         self.counts = Counter[str]()
         self.scanner_heard = -math.inf
         self._signature = compression.signature
-        self._about_model: dict[str, object] = {"model": compression.signature.model}
+        self._about_model: dict[str, object] = {
+            "model": compression.signature.model,
+            "exposures": True,
+        }
         if compression.frame_shape:
             self._about_model["frame_shape"] = compression.frame_shape
+        beams = getattr(compression, "beams", None)
+        self._beams = [] if beams is None else beams.tolist()
         self._send, self._stall_seconds = to_scanner, stall_seconds
         self._refused: dict[bytes, str] = {}
-        self._previewed = now
+        self._previewed = self._started = now
 
     def receive(self, peer: bytes | None, data: Bytes, now: float) -> None:
         """A scanner's message. `peer` is None on the ports that give no answers."""
@@ -119,8 +131,8 @@ class Compressor:
             return f"a frame has {' and '.join(differences)}"
         if frame.source >= signature.sources:
             return f"source {frame.source} is not in 0 to {signature.sources - 1}"
-        if scan and scan.frames and scan.channels != frame.channels:
-            return "only some frames of a scan carry excitation readings"
+        if scan and scan.frames and scan.form != frame.form:
+            return f"only some frames of a scan carry {frame.form.difference(scan.form)}"
         return ""
 
     def _scan_of_stray(self, peer: bytes | None, frame: Frame, now: float) -> OpenScan | None:
@@ -157,12 +169,19 @@ class Compressor:
             if size <= wire.MAX_CONTROL_BYTES:
                 self._remember_refusal(key, str(error))
             self._reject(f"Refused a scanner: {error}.", now, "refused")
+            about = {"other_model": True} if isinstance(error, _OtherModel) else {}
             if peer:
-                self._send(peer, wire.refusal(str(error), retry=False, scan=key))
+                self._send(peer, wire.refusal(str(error), retry=False, scan=key, **about))
 
     def _start(self, peer: bytes | None, message: Control, now: float) -> None:
         if differences := signature_of(message).differences(self._signature):
-            raise Malformed(f"{'; '.join(differences)}. Use the model built for this scanner")
+            raise _OtherModel(f"{'; '.join(differences)}. Use the model built for this scanner")
+        same_model = message.get("last_model", str, "") in ("", self._signature.model)
+        if not same_model and message.get("age", float) > now - self._started:
+            raise _OtherModel(
+                "it was taken while the compressor was away, which has come back with another "
+                "model. Replay it with its own animal's model"
+            )
         info, key = scan_of(message, time.time()), message.scan
         poll = message.get("poll", int, 0)
         self.counts["resent"] = message.get("resent", int, 0)
@@ -183,7 +202,8 @@ class Compressor:
                 sent = wire.unpack_sources(message.get("sent", str), self._signature.sources)
                 if scan.has(sent):
                     self.scans.close(scan, _status(ending), now)
-        self._acknowledge(peer, key, now, poll=poll)
+        asked = {"beams": self._beams} if message.get("beams", bool, False) else {}
+        self._acknowledge(peer, key, now, poll=poll, **asked)
 
     def _end(self, peer: bytes | None, message: Control, now: float) -> None:
         key, status = message.scan, _status(message.get("status", str, ""))
@@ -202,7 +222,7 @@ class Compressor:
             self.scans.close(scan, status, now)
         self._acknowledge(peer, key, now)
 
-    def _acknowledge(self, peer: bytes | None, key: bytes, now: float, poll: int = 0) -> None:
+    def _acknowledge(self, peer: bytes | None, key: bytes, now: float, **answers: object) -> None:
         if not (self._saved(peer, key, now) and peer):
             return
         if key in self.scans.open:
@@ -211,7 +231,7 @@ class Compressor:
             fields = last.fields
         else:
             return
-        self._send(peer, wire.encode(Kind.ACK, fields | self._about_model | {"poll": poll}))
+        self._send(peer, wire.encode(Kind.ACK, fields | self._about_model | answers))
 
     def _saved(self, peer: bytes | None, key: bytes, now: float) -> bool:
         """Save, or else tell the scanner why it gets no ACK."""

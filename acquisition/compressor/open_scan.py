@@ -11,12 +11,14 @@ from reconstruction.model.cleaning import as_float
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
 from reconstruction.model.tally import Tally
+from reconstruction.store.frames import Exposures, Form
 
 _BATCH_BYTES = 4 << 20
+_NO_FRAMES = Form(0)
 
 
 class Batch:
-    """Frames of one scan, copied side by side so that one matrix product takes them all."""
+    """Frames of one scan and type, side by side so that one matrix product takes them all."""
 
     def __init__(self, compression: Compression, frames: int) -> None:
         detectors = compression.signature.detectors
@@ -24,6 +26,7 @@ class Batch:
         self._compression = compression
         self._values: Floats = np.empty((2, rows, detectors))
         self._sources: list[int] = []
+        self._exposures: list[Exposures] = []
         self._scan: OpenScan | None = None
 
     def add(self, scan: "OpenScan", frame: Frame) -> None:
@@ -33,25 +36,40 @@ class Batch:
         row = len(self._sources)
         as_float(frame.values.reshape(frame.channels, -1), self._values[: frame.channels, row])
         self._sources.append(frame.source)
+        self._exposures.append(frame.exposures)
         if row + 1 == self._values.shape[1]:
             self.fold()
 
     def fold(self) -> None:
         """Add the waiting frames to their scan's tally."""
         if self._scan and self._sources:
+            form = self._scan.form
             readings, excitation = self._values[:, : len(self._sources)]
-            light = excitation if self._scan.channels == 2 else None
-            self._compression.add(self._scan.tally, np.array(self._sources), readings, light)
+            exposures = {}
+            if form.has_exposures:
+                ms, excitation_ms = np.transpose(self._exposures)
+                exposures["exposure_ms"] = ms if form.exposure else None
+                exposures["excitation_exposure_ms"] = (
+                    excitation_ms if form.excitation_exposure else None
+                )
+            light = excitation if form.channels == 2 else None
+            self._compression.add(
+                self._scan.tally, np.array(self._sources), readings, light, **exposures
+            )
             self._sources.clear()
+            self._exposures.clear()
 
 
 class OpenScan:
-    """`info.status` is "running", or says why the scan was reported although it may yet go on."""
+    """A scan that still takes frames.
+
+    `info.status` is "running", or says why the scan was reported although it may yet go on.
+    """
 
     def __init__(
-        self, info: ScanInfo, tally: Tally, now: float, channels: int = 0, raw_bytes: int = 0
+        self, info: ScanInfo, tally: Tally, now: float, form: Form = _NO_FRAMES, raw_bytes: int = 0
     ) -> None:
-        self.info, self.tally, self.channels, self.raw_bytes = info, tally, channels, raw_bytes
+        self.info, self.tally, self.form, self.raw_bytes = info, tally, form, raw_bytes
         self.key = bytes.fromhex(info.id)
         self.taken = bytearray(tally.seen.tobytes())  # unlike tally.seen, with the batch
         self.frames = tally.frames
@@ -84,7 +102,7 @@ class OpenScan:
     def take(self, frame: Frame, now: float) -> None:
         """Count a frame of a source not taken before."""
         self.taken[frame.source] = 1
-        self.channels, self.changed = frame.channels, True
+        self.form, self.changed = frame.form, True
         self.frames += 1
         self.raw_bytes += frame.values.nbytes
         self.heard = self.last_frame = now

@@ -8,6 +8,7 @@ from acquisition.protocol.tallies import decode_tally
 from acquisition.protocol.wire import Control, Malformed
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.compression import Compression
+from reconstruction.store.frames import Form
 
 
 def restore(
@@ -50,7 +51,9 @@ def _entry(ledger: Ledger, table: str, key: bytes) -> Control:
 
 def _open_scan(message: Control, compression: Compression, now: float) -> OpenScan:
     info, tally = decode_tally(message, compression)
-    return OpenScan(info, tally, now, message.get("channels", int), message.get("raw_bytes", int))
+    exposures = (message.get(name, bool, False) for name in ("exposure", "excitation_exposure"))
+    form = Form(message.get("channels", int), *exposures)
+    return OpenScan(info, tally, now, form, message.get("raw_bytes", int))
 
 
 def _drop_if_resting(ledger: Ledger, table: str, message: Control) -> None:

@@ -21,10 +21,11 @@ MAX_WAITING_SCANS = 1000
 
 
 class Scans:
-    """A scan that stalls, is superseded or is interrupted is reported as it is, but stays open.
+    """The compressor's scans, in memory and in its checkpoint.
 
-    Should its frames come after all, a fuller result replaces the first. `trouble` says why the
-    last save failed, if it did.
+    One that stalls, is superseded or is interrupted is reported as it is, but stays open. Should
+    its frames come after all, a fuller result replaces the first. `trouble` says why the last
+    save failed, if it did.
     """
 
     def __init__(
@@ -142,7 +143,9 @@ class Scans:
 
     def encode(self, kind: Kind, scan: OpenScan, **extra: object) -> bytes:
         self._batch.fold()
-        extra |= {"channels": scan.channels, "raw_bytes": scan.raw_bytes}
+        extra |= {"channels": scan.form.channels, "raw_bytes": scan.raw_bytes}
+        if scan.form.has_exposures:
+            extra |= scan.form._asdict()
         return encode_tally(kind, scan.info, scan.tally, self._compression.signature.model, **extra)
 
     def _retire(self, scan: OpenScan) -> None:

@@ -35,6 +35,7 @@ _DEFAULTS = {
 }
 # Keepalive is off while data is unacknowledged, as a sender's is on a link that went silent.
 _RETRANSMIT_MILLISECONDS = 10_000
+_WINDOWS_TCP_MAXRT = 5
 
 
 class Port(IntEnum):
@@ -158,7 +159,8 @@ class Network:
                 opened.maxmsgsize = int(options["maxmsgsize"]) + _CURVE_BYTES
         if isinstance(place, Remote):
             opened.ipv6 = ":" in place.host
-            opened.tcp_maxrt = _RETRANSMIT_MILLISECONDS
+            if _can_limit_retransmission():
+                opened.tcp_maxrt = _RETRANSMIT_MILLISECONDS
             if place.server_key:
                 opened.curve_serverkey = public_key(place.server_key)
         else:
@@ -269,6 +271,17 @@ def require_free(first: int) -> None:
                 probe.bind((LOOPBACK, first + port))
             except OSError:
                 raise _in_use(first + port) from None
+
+
+def _can_limit_retransmission() -> bool:
+    """ZeroMQ drops each connection on which the system refuses the limit, as Wine does."""
+    if sys.platform == "win32":
+        with socket.socket() as probe:
+            try:
+                probe.setsockopt(socket.IPPROTO_TCP, _WINDOWS_TCP_MAXRT, 10)
+            except OSError:
+                return False
+    return True
 
 
 def _is_loopback(address: str) -> bool:

@@ -28,6 +28,8 @@ _PREFIX = struct.Struct("<4sHBB")
 
 
 class Kind(IntEnum):
+    """The type of a message."""
+
     FRAME = 1
     START = 2
     END = 3
@@ -80,8 +82,8 @@ def encode(kind: Kind, fields: dict[str, Any], *blobs: Any) -> bytes:
     return frames.sealed(_PREFIX.pack(MAGIC, VERSION, kind, 0), text + b"\0" * bool(blobs), *blobs)
 
 
-def refusal(reason: str, *, retry: bool, scan: bytes | None = None) -> bytes:
-    about = {"scan": scan.hex()} if scan else {}
+def refusal(reason: str, *, retry: bool, scan: bytes | None = None, **about: object) -> bytes:
+    about |= {"scan": scan.hex()} if scan else {}
     return encode(Kind.REFUSE, {**about, "reason": reason, "retry": retry})
 
 

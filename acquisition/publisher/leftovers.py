@@ -4,11 +4,11 @@ import logging
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
+from acquisition.publisher.excitation import scans_with_held_excitation
 from acquisition.publisher.outgoing import Ending, Outgoing
-from acquisition.publisher.recorder import Recorder, Recording, undelivered
+from acquisition.publisher.recorder import Recorder, Recording, pending, undelivered
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.signature import Signature
 
@@ -31,6 +31,14 @@ def leftovers(recorder: Recorder, signature: Signature) -> Iterator[Outgoing]:
         yield scan
 
 
+def unfinished(recorder: Recorder) -> list[str]:
+    """The ids of the scans that can be resumed, oldest first."""
+    ended = (Ending.INCOMPLETE, Ending.ABORTED)
+    paths = [path for path, note in pending(recorder.folder) if note.ending not in ended]
+    ids = [path.stem.rpartition("_")[2] for path in paths]
+    return list(dict.fromkeys(ids + scans_with_held_excitation(recorder.folder)))
+
+
 def require_same_scanner(recording: Recording, signature: Signature) -> None:
     if differences := recording.heading.signature.differences(signature):
         raise FluostreamError(
@@ -39,22 +47,37 @@ def require_same_scanner(recording: Recording, signature: Signature) -> None:
 
 
 def rescue(scans: Sequence[Outgoing]) -> None:
-    """Put the frames that are only in memory into a new folder of recordings."""
-    exposed = [scan for scan in scans if scan.recording is None and scan.frames]
+    """Put each scan that has frames only in memory into a new folder of recordings."""
+    exposed = [scan for scan in scans if not all(map(scan.recorded, scan.frames))]
     if not exposed:
         return
     try:
         folder = Path(tempfile.mkdtemp(prefix="fluostream-unsent-"))
         with closing(Recorder(folder)) as recorder:
             for scan in exposed:
-                heading = replace(scan.heading, frame_shape=scan.frame_shape)
-                scan.recording = recorder.begin(heading)
-                scan.recording.remember(ending=scan.ending or "", model=scan.model)
-                with closing(scan.recording):
-                    for source, message in scan.frames.items():
-                        recorder.record(scan.recording, source, message)
+                with closing(recorder.begin(scan.heading)) as copy:
+                    _move(scan, copy)
+                recorder.flush_soon(copy.path)
     except (OSError, FluostreamError) as error:
         _log.warning("The frames that were not delivered cannot be saved: %s", error)
+
+
+def _move(scan: Outgoing, copy: Recording) -> None:
+    """What a full disk did take goes along, so that one file can deliver the whole scan."""
+    partial, scan.recording = scan.recording, copy
+    copy.remember(ending=scan.ending or "", model=scan.model)
+    try:
+        for source, message in scan.frames.items():
+            if message:
+                copy.append(source, message)
+        if partial:
+            for source in partial.places.keys() - copy.places.keys():
+                if recorded := partial.read(source):
+                    copy.append(source, recorded)
+            partial.settle()
+    finally:
+        if not copy.places:
+            scan.recording = partial
 
 
 def account(scans: Sequence[Outgoing]) -> str:

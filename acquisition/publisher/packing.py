@@ -2,6 +2,8 @@
 
 import datetime
 import json
+import math
+import numbers
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -17,6 +19,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import Shape, shape_text
 from reconstruction.core.signature import Signature
 from reconstruction.model.cleaning import as_float
+from reconstruction.store.frames import Exposures
 from reconstruction.store.recording_file import Heading
 
 _FLOAT64, _FLOAT32 = 1, 2
@@ -26,16 +29,21 @@ _ENCODING_OF = {
     for either in (dtype, dtype.newbyteorder())
 }
 # For the fields that a START gains as a poll.
-_POLL_BYTES = 100
+_POLL_BYTES = 200
 
 
 def new_heading(
-    signature: Signature, label: str, metadata: Mapping[str, Any] | None, scan_id: str | None
+    signature: Signature,
+    label: str,
+    metadata: Mapping[str, Any] | None,
+    scan_id: str | None,
+    started: float | None,
 ) -> Heading:
-    """A scan that begins now, checked as the compressor will check it."""
+    """A new scan's, checked as the compressor will check it."""
     try:
+        started = time.time() if started is None else float(started)
         heading = Heading(
-            scan_id or uuid.uuid4().hex, signature, label, time.time(), _plain(metadata or {})
+            scan_id or uuid.uuid4().hex, signature, label, started, _plain(metadata or {})
         )
         message = wire.encode(wire.Kind.START, start_fields(heading))
         checked = scan_of(wire.decode_control(message), 0.0)
@@ -73,6 +81,15 @@ def _plain(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
 
+def as_exposure(ms: float | None) -> float:
+    """As a frame carries it: 0 if there is none."""
+    if ms is None:
+        return 0.0
+    if isinstance(ms, numbers.Real) and 0 < float(ms) < math.inf:
+        return float(ms)
+    raise FluostreamError(f"An exposure is a positive number of milliseconds, not {ms!r}.")
+
+
 def as_channels(
     readings: ArrayLike, excitation: ArrayLike | None, detectors: int
 ) -> tuple[list[NDArray[Any]], Shape | None]:
@@ -105,7 +122,14 @@ def _as_array(values: ArrayLike) -> NDArray[Any]:
     return np.asarray(values)
 
 
-def pack(channels: Sequence[NDArray[Any]]) -> tuple[int, list[NDArray[Any]]]:
+def frame_message(
+    scan: bytes, source: int, sources: int, channels: Sequence[NDArray[Any]], exposures: Exposures
+) -> bytes:
+    encoding, packed = _pack(channels)
+    return wire.encode_frame(scan, source, sources, encoding, *packed, exposures=exposures)
+
+
+def _pack(channels: Sequence[NDArray[Any]]) -> tuple[int, list[NDArray[Any]]]:
     """The smallest encoding in which the channels mean what they do in a file, and them in it."""
     code = _ENCODING_OF.get(channels[0].dtype, _FLOAT64)
     other = _ENCODING_OF.get(channels[-1].dtype, _FLOAT64)

@@ -16,13 +16,15 @@ from numpy.typing import ArrayLike
 from acquisition.protocol import defaults, wire
 from acquisition.protocol.network import Remote
 from acquisition.publisher import leftovers, packing
-from acquisition.publisher.courier import Courier
+from acquisition.publisher.excitation import HeldExcitation
 from acquisition.publisher.outgoing import ON_DISK, Ending, Outgoing
-from acquisition.publisher.recorder import Recorder, pending
+from acquisition.publisher.recorder import Recorder, last_model
+from acquisition.publisher.sender import SenderThread
 from acquisition.publisher.window import Window
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.shapes import Shape, check_frame, shape_text
 from reconstruction.core.signature import Signature
+from reconstruction.store.frames import form_of
 from reconstruction.store.recording_file import Heading
 
 # How long a silent compressor is waited for, where there is a way to go on without it.
@@ -31,7 +33,7 @@ _log = logging.getLogger("fluostream")
 
 
 class Publisher:
-    """Streams scans to a compressor, which may start late or restart at any time.
+    """An instrument's link to a compressor, which may start late or restart at any time.
 
     Frames stay in a window of `window_bytes` until they are durable there, and a thread of this
     object resends what is lost. A call that must wait raises `FluostreamError` after `timeout`
@@ -62,12 +64,13 @@ class Publisher:
         frame_bytes = wire.frame_size(detectors)
         if window_bytes < frame_bytes:
             raise FluostreamError(f"The window needs {frame_bytes} bytes or more.")
-        self.timeout = timeout
+        self.sources, self.timeout = sources, timeout
         self._signature = replace(
             signature or Signature(sources, detectors), sources=sources, detectors=detectors
         )
-        self._window = Window(window_bytes)
+        self._window = Window(window_bytes, "" if record is None else last_model(Path(record)))
         self._scan: Outgoing | None = None
+        self._excitation: HeldExcitation | None = None
         self._recorder: Recorder | None = None
         remote = Remote(host, port, _path(server_key), _path(key))
         with ExitStack() as parts:
@@ -75,7 +78,9 @@ class Publisher:
                 self._recorder = parts.enter_context(closing(Recorder(Path(record))))
                 for scan in leftovers.leftovers(self._recorder, self._signature):
                     self._window.begin(scan)
-            self._courier = parts.enter_context(closing(Courier(self._window, remote, frame_bytes)))
+            self._sender = parts.enter_context(
+                closing(SenderThread(self._window, remote, frame_bytes))
+            )
             self._parts = parts.pop_all()
         if self._window.scans:
             _log.info("Sending %d scans that were left in %s.", len(self._window.scans), record)
@@ -100,42 +105,68 @@ class Publisher:
             raise
         self.close()
 
+    @property
+    def scan_id(self) -> str | None:
+        """That of the open scan."""
+        return self._scan.heading.scan if self._scan else None
+
     def start_scan(
-        self, label: str = "", *, metadata: dict[str, Any] | None = None, scan_id: str | None = None
+        self,
+        label: str = "",
+        *,
+        metadata: dict[str, Any] | None = None,
+        scan_id: str | None = None,
+        started: float | None = None,
     ) -> str:
-        """End any open scan and begin one. Returns its id; an earlier id resumes that scan."""
-        heading = packing.new_heading(self._signature, label, metadata, scan_id)
-        if self._scan and self._scan.heading.scan == heading.scan:
+        """End any open scan and begin one. Returns its id; an earlier id resumes that scan.
+
+        `started` is in seconds since 1970, for frames that were taken earlier.
+        """
+        heading = packing.new_heading(self._signature, label, metadata, scan_id, started)
+        if self.scan_id == heading.scan:
             return heading.scan
         self.end_scan()
-        with self._courier.lock:
-            self._courier.check()
-            self._scan = self._outgoing(heading, resumed=bool(scan_id))
+        with self._sender.lock:
+            self._sender.check()
+            self._excitation = HeldExcitation(heading, self._recorder)
+            self._scan = self._outgoing(self._excitation.file.heading, resumed=bool(scan_id))
             self._window.begin(self._scan)
-            self._courier.exchange()
+            self._sender.exchange()
         return heading.scan
 
-    def send(self, source: int, readings: ArrayLike, excitation: ArrayLike | None = None) -> None:
+    def send(
+        self,
+        source: int,
+        readings: ArrayLike,
+        excitation: ArrayLike | None = None,
+        *,
+        exposure_ms: float | None = None,
+        excitation_exposure_ms: float | None = None,
+    ) -> None:
         """Send one source's readings, counted from 0 and in any order. They are copied.
 
         A camera's frame may be 2D, rows × columns. float32 and uint16 travel as they are, all else
         as float64. NaN or a mask makes a reading missing.
         """
-        scan, window, courier = self._open_scan(), self._window, self._courier
-        sources = self._signature.sources
-        if not 0 <= source < sources or scan.issued[source]:
-            raise FluostreamError(
-                f"Source {source} was sent already, or is not in 0 to {sources - 1}."
-            )
-        source = operator.index(source)
+        (scan, held), window, sender = self._open_scan(), self._window, self._sender
+        source = scan.require_new(source)
+        if excitation is None and held.sources:
+            earlier = held.get(source)
+            excitation = earlier.values
+            excitation_exposure_ms = earlier.exposures[0] or excitation_exposure_ms
+        if excitation is None and excitation_exposure_ms is not None:
+            raise FluostreamError("excitation_exposure_ms needs excitation readings.")
         channels, picture = packing.as_channels(readings, excitation, self._signature.detectors)
-        encoding, packed = packing.pack(channels)
-        message = wire.encode_frame(scan.key, source, sources, encoding, *packed)
+        exposures = packing.as_exposure(exposure_ms), packing.as_exposure(excitation_exposure_ms)
+        form = form_of(len(channels), exposures[0] > 0, exposures[1] > 0)
+        message = packing.frame_message(scan.key, source, self.sources, channels, exposures)
         size = len(message)
-        with courier.lock:
-            courier.check()
-            if len(channels) != scan.channels or picture != scan.frame_shape:
-                self._check_form(scan, len(channels), picture)
+        with sender.lock:
+            sender.check()
+            if form != scan.form or picture != scan.frame_shape:
+                scan.check_form(form)
+                scan.take_shape(picture, window.camera)
+                scan.form = form
             if scan.recorded(source):
                 message = ON_DISK  # The first measurement stands, as it does at the compressor.
             elif self._recorder and scan.recording and not scan.closed:
@@ -147,28 +178,50 @@ class Publisher:
                     self._wait_for_room(size)
             window.add(scan, source, message)
             if scan.whole:
-                courier.exchange()
+                sender.exchange()
             else:
-                courier.carry(size)
+                sender.carry(size)
+
+    def send_excitation(
+        self, source: int, frame: ArrayLike, *, exposure_ms: float | None = None
+    ) -> None:
+        """Give a source's excitation readings ahead of `send`. Until then they wait on disk."""
+        scan, held = self._open_scan()
+        source = scan.require_new(source)
+        channels, picture = packing.as_channels(frame, None, self._signature.detectors)
+        exposures = packing.as_exposure(exposure_ms), 0.0
+        with self._sender.lock:
+            self._sender.check()
+            if scan.form:
+                scan.check_form(scan.form._replace(channels=2))
+            scan.take_shape(picture, self._window.camera)
+        held.file.heading = scan.heading
+        held.put(source, packing.frame_message(scan.key, source, self.sources, channels, exposures))
 
     def end_scan(self, *, aborted: bool = False) -> None:
         """No more frames follow. Sources not sent are recorded as missing. Does not wait."""
         self._end(Ending.ABORTED if aborted else Ending.INCOMPLETE)
+
+    def abort(self, reason: str) -> None:
+        """From a thread that must not raise: abort the scan, and have `flush` raise the reason."""
+        _log.error("%s", reason)
+        self._window.troubles.append(reason)
+        self.end_scan(aborted=True)
 
     def missing_sources(self) -> list[int]:
         """Ask the compressor which sources the open scan still needs, as after resuming it.
 
         If it does not answer, a recording does.
         """
-        scan = self._open_scan()
+        scan, _ = self._open_scan()
         timeout = min(self.timeout, _BRIEF_SECONDS) if scan.recording else self.timeout
-        with self._courier.lock:
+        with self._sender.lock:
             try:
-                self._courier.wait(
+                self._sender.wait(
                     lambda: scan.durable is not None, "The scan is not accepted yet", timeout
                 )
             except FluostreamError:
-                self._courier.check()
+                self._sender.check()
                 if not scan.recording:
                     raise
             present = scan.measured()
@@ -176,17 +229,34 @@ class Publisher:
                 present |= scan.durable
         return np.flatnonzero(~present).tolist()
 
+    def missing_excitation(self) -> list[int]:
+        """Those of the `missing_sources` for which `send_excitation` has no frame yet."""
+        _, held = self._open_scan()
+        return [source for source in self.missing_sources() if source not in held.sources]
+
     def unfinished_scans(self) -> list[str]:
         """The ids of the recorded scans that were interrupted and can be resumed, oldest first."""
-        with self._courier.lock:
-            notes = pending(self._recorder.folder) if self._recorder else []
-        ended = (Ending.INCOMPLETE, Ending.ABORTED)
-        ids = [path.stem.rpartition("_")[2] for path, note in notes if note.ending not in ended]
-        return [scan for scan in ids if not (self._scan and self._scan.heading.scan == scan)]
+        if self._recorder is None:
+            return []
+        with self._sender.lock:
+            return [scan for scan in leftovers.unfinished(self._recorder) if scan != self.scan_id]
+
+    def source_positions(self) -> Floats | None:
+        """Ask the compressor where a view's sources lie. None if it is away or does not know."""
+        (scan, _), window = self._open_scan(), self._window
+        with self._sender.lock, suppress(FluostreamError):
+            scan.start["beams"] = True
+            timeout = min(self.timeout, 3 * _BRIEF_SECONDS)
+            self._sender.wait(lambda: "beams" not in scan.start, "No answer has come", timeout)
+        return window.beams
 
     def flush(self) -> None:
         """Wait until the compressor has every frame, and the end of every ended scan, on disk."""
-        self._wait_until_settled(self.timeout)
+        try:
+            self._wait_until_settled(self.timeout)
+        except FluostreamError as error:
+            self._window.troubles.append(str(error))
+        self._window.raise_troubles()
         if self._recorder:
             self._recorder.check()
 
@@ -208,48 +278,32 @@ class Publisher:
         recording.remember(ending="", delivered=False)
         return Outgoing(recording.heading, recording)
 
-    def _open_scan(self) -> Outgoing:
-        if self._scan is None:
+    def _open_scan(self) -> tuple[Outgoing, HeldExcitation]:
+        if self._scan is None or self._excitation is None:
             raise FluostreamError("No scan is open. Call start_scan first.")
-        return self._scan
-
-    def _check_form(self, scan: Outgoing, channels: int, picture: Shape | None) -> None:
-        """All frames of a scan have the channels of its first, and lie the same way round."""
-        if scan.channels not in (0, channels):
-            raise FluostreamError(
-                "Give excitation readings with every frame of a scan or with none."
-            )
-        if picture:
-            check_frame(picture, self._signature.detectors, self._window.camera, "Publisher.send")
-            if scan.frame_shape and picture != scan.frame_shape:
-                raise FluostreamError(
-                    f"This frame is {shape_text(picture)}, but the scan's earlier ones are "
-                    f"{shape_text(scan.frame_shape)}. Give all the same way round."
-                )
-            scan.frame_shape = picture
-            if scan.recording:
-                scan.recording.heading = replace(scan.heading, frame_shape=picture)
-        scan.channels = channels
+        return self._scan, self._excitation
 
     def _wait_for_room(self, size: int) -> None:
         window = self._window
-        self._courier.wait(
+        self._sender.wait(
             lambda: window.held + size <= window.capacity,
             f"The window of {window.capacity:,} bytes is full",
             self.timeout,
         )
 
     def _wait_until_settled(self, timeout: float) -> None:
-        with self._courier.lock:
-            self._courier.wait(lambda: self._window.settled, "The scan is not safe yet", timeout)
+        with self._sender.lock:
+            self._sender.wait(lambda: self._window.settled, "The scan is not safe yet", timeout)
 
     def _end(self, ending: Ending) -> None:
-        with self._courier.lock:
+        with self._sender.lock:
             scan, self._scan = self._scan, None
-            if scan is None or self._courier.closed:
+            if scan is None or self._sender.closed:
                 return
+            if self._excitation:
+                self._excitation.end(scan, resumable=ending == Ending.INTERRUPTED)
             self._window.end(scan, ending)
-            self._courier.exchange()
+            self._sender.exchange()
             if scan.recording:
                 scan.recording.remember(ending=ending)
                 scan.recording.close()
@@ -261,7 +315,8 @@ class Publisher:
 
     def _leave(self) -> None:
         """After an exception, or as Python exits. A further Ctrl-C only cuts the waiting short."""
-        scan = self._scan
+        scan, held = self._scan, self._excitation
+        begun = scan and held and (scan.given or held.sources)
         try:
             self._end(Ending.INTERRUPTED)
             with suppress(FluostreamError):
@@ -269,7 +324,7 @@ class Publisher:
         finally:
             if account := self._close(rescue=True):
                 _log.warning("%s", account)
-            if scan and scan.given and not (scan.closed or scan.whole):
+            if scan and begun and not (scan.closed or scan.whole):
                 _log.warning(
                     "Scan %s was interrupted. To go on with it, call start_scan(scan_id=%r).",
                     scan.name,
@@ -279,12 +334,14 @@ class Publisher:
     def _close(self, *, rescue: bool) -> str:
         """Returns an account of what was not delivered."""
         atexit.unregister(self._at_exit)
-        if self._courier.closed:
+        if self._sender.closed:
             return ""
-        if self._scan and self._scan.recording:
-            self._scan.recording.close()
+        if self._scan and self._excitation:
+            self._excitation.end(self._scan, resumable=True)
+            if self._scan.recording:
+                self._scan.recording.close()
         self._parts.close()
-        if rescue:
+        if rescue or self._recorder:
             leftovers.rescue(self._window.scans)
         return leftovers.account(self._window.scans)
 

@@ -6,86 +6,52 @@ publisher learns what is left to do.
 
 import json
 import logging
-import os
 import re
-import sys
 import threading
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from reconstruction.core.atomic import PARTIAL, check_writable, flush_folder, flush_to_drive
-from reconstruction.core.errors import FluostreamError
-from reconstruction.store import frames
-from reconstruction.store.recording_file import (
-    ENDING,
-    Heading,
-    encode_heading,
-    read_heading,
-    stored_frames,
+from acquisition.publisher.folder_lock import FolderLock
+from acquisition.publisher.frame_file import FrameFile
+from reconstruction.core.atomic import (
+    check_writable,
+    flush_folder,
+    flush_to_drive,
+    write_atomically,
 )
+from reconstruction.core.errors import FluostreamError
+from reconstruction.store.recording_file import ENDING, Heading
 
 _NOTE = ".pending"
-_DRAFT = f"{PARTIAL}recording"
+_LAST_MODEL = ".model"
 _FLUSH_SECONDS = 1.0
 _log = logging.getLogger("fluostream")
 
 
 @dataclass(frozen=True)
 class Note:
-    """How the scan ended if it did, the model that took it, and if that has all its frames."""
+    """A recording's state: how it ended, its model, and if the compressor has all its frames."""
 
     ending: str = ""
     model: str = ""
     delivered: bool = False
 
 
-class Recording:
-    """One scan's file, made with its first frame. `places` has each source's (offset, size)."""
+class Recording(FrameFile):
+    """A scan's file with its note."""
 
     def __init__(self, path: Path, heading: Heading) -> None:
-        self.path, self.heading = path, heading
-        self.places: dict[int, tuple[int, int]] = {}
-        self.channels = 0
-        self.note = Note()
+        super().__init__(path, heading)
         self._note_path = path.with_suffix(_NOTE)
-        self._descriptor: int | None = None
-        self._exists = False
-
-    @classmethod
-    def load(cls, path: Path) -> "Recording":
-        with path.open("rb") as file:
-            recording = cls(path, read_heading(file, path))
-            for stored in filter(None, stored_frames(file, recording.heading)):
-                recording.places[stored.frame.source] = stored.offset, stored.size
-                recording.channels = stored.frame.channels
-        recording._exists = True
-        recording.note = _read_note(recording._note_path)
-        return recording
+        self.note = _read_note(self._note_path)
 
     def append(self, source: int, message: bytes) -> None:
-        """Once this returns, the frame outlives the process. It raises OSError."""
-        if not self._exists:
-            end = self._create(message)
-        else:
-            if self._descriptor is None:
-                self._write_note()
-                self._descriptor = os.open(self.path, os.O_WRONLY | getattr(os, "O_BINARY", 0))
-            end = os.lseek(self._descriptor, 0, os.SEEK_END)
-            _write_all(self._descriptor, message)
-        self.places[source] = end, len(message)
-
-    def read(self, source: int) -> bytes | None:
-        """The frame, unless the file has since been damaged or removed."""
-        offset, size = self.places[source]
-        with suppress(OSError), self.path.open("rb", buffering=0) as file:
-            file.seek(offset)
-            if frames.intact(message := file.read(size)):
-                return message
-        return None
+        if self._descriptor is None:
+            self._write_note()
+        super().append(source, message)
 
     def remember(self, **changes: Any) -> None:
         note = replace(self.note, **changes)
@@ -102,21 +68,6 @@ class Recording:
         with suppress(OSError):
             self._note_path.unlink()
 
-    def close(self) -> None:
-        if self._descriptor is not None:
-            descriptor, self._descriptor = self._descriptor, None
-            os.close(descriptor)
-
-    def _create(self, message: bytes) -> int:
-        """No kill may leave a file without its heading and a frame. Returns the frame's offset."""
-        heading = encode_heading(self.heading)
-        draft = self.path.with_name(_DRAFT)
-        draft.write_bytes(heading + message)
-        self._write_note()
-        draft.replace(self.path)
-        self._exists = True
-        return len(heading)
-
     def _write_note(self) -> None:
         # The last whole line counts, so a writer that is killed leaves the one before.
         with self._note_path.open("a", encoding="utf-8") as file:
@@ -129,7 +80,7 @@ class Recorder:
     def __init__(self, folder: Path) -> None:
         check_writable(folder / f"scan{ENDING}")
         self.folder = folder.absolute()
-        self._claim = _claim(self.folder)
+        self._lock = FolderLock(self.folder)
         for note in self.folder.glob(f"[0-9]*{_NOTE}"):
             if not note.with_suffix(ENDING).exists():
                 note.unlink()
@@ -156,7 +107,10 @@ class Recorder:
             recording.append(source, message)
         except OSError as error:
             self._complain(recording.path, error)
-        self._unflushed.add(recording.path)
+        self.flush_soon(recording.path)
+
+    def flush_soon(self, path: Path) -> None:
+        self._unflushed.add(path)
 
     def check(self) -> None:
         trouble, self._trouble = self._trouble, ""
@@ -166,7 +120,7 @@ class Recorder:
     def close(self) -> None:
         if not self._closing.is_set():
             self._closing.set()
-            os.close(self._claim)
+            self._lock.release()
             self._flusher.join()
 
     def _complain(self, path: Path, error: OSError) -> None:
@@ -210,28 +164,16 @@ def undelivered(folder: Path) -> list[Path]:
     return [path for path, note in pending(folder) if not note.delivered]
 
 
-def _claim(folder: Path) -> int:
-    """A descriptor that keeps other publishers out until it is closed, or its process dies."""
-    if sys.platform == "win32":
-        import msvcrt
+def last_model(folder: Path) -> str:
+    """The fingerprint of the model that last took a scan recorded here, if any did."""
+    with suppress(OSError, ValueError):
+        return (folder / _LAST_MODEL).read_text(encoding="ascii")
+    return ""
 
-        descriptor = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR)
-        lock = partial(msvcrt.locking, descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
 
-        descriptor = os.open(folder, os.O_RDONLY)
-        lock = partial(fcntl.flock, descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    try:
-        lock()
-    except (BlockingIOError, PermissionError):
-        os.close(descriptor)
-        raise FluostreamError(
-            f"Another scanner is recording into {folder}. Stop it, or give another folder."
-        ) from None
-    except OSError:
-        pass  # Some network file systems have no locks.
-    return descriptor
+def remember_model(folder: Path, model: str) -> None:
+    with suppress(FluostreamError):
+        write_atomically(folder / _LAST_MODEL, model.encode())
 
 
 def _read_note(path: Path) -> Note:
@@ -240,9 +182,3 @@ def _read_note(path: Path) -> Note:
             with suppress(ValueError, TypeError):
                 return Note(**json.loads(line))
     return Note()
-
-
-def _write_all(descriptor: int, data: bytes) -> None:
-    written = os.write(descriptor, data)
-    while written < len(data):
-        written += os.write(descriptor, memoryview(data)[written:])

@@ -14,8 +14,10 @@ import numpy as np
 
 from acquisition.protocol import wire
 from acquisition.protocol.wire import Control, Kind, Malformed
+from acquisition.publisher import leftovers
 from acquisition.publisher.outgoing import ON_DISK, Ending, Outgoing
-from reconstruction.core.arrays import Bools
+from acquisition.publisher.recorder import remember_model
+from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.shapes import Shape, check_frame
 
@@ -24,17 +26,23 @@ _log = logging.getLogger("fluostream")
 
 
 class Window:
-    """`failure` is final. `obstacle` is why the compressor takes nothing for now, if it said.
+    """The scans that the compressor has yet to confirm, oldest first.
 
-    `held` counts the bytes in memory, and `camera` is the model's (rows, columns), once known.
+    `failure` is final, while `troubles` concern single scans. `obstacle` is why the compressor
+    takes nothing for now, if it said. `held` counts the bytes in memory. `model` is the
+    fingerprint of the last model that took a scan, `camera` its (rows, columns), and `beams`
+    its sources' positions, once asked for.
     """
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, model: str = "") -> None:
         self.capacity = capacity
         self.held = self.resent = 0
         self.scans: deque[Outgoing] = deque()
         self.failure = self.obstacle = ""
+        self.troubles: deque[str] = deque(maxlen=5)
+        self.model = model
         self.camera: Shape | None = None
+        self.beams: Floats | None = None
         self.progress = 0  # counts the answers that confirmed something
         self._poll, self._poll_due = 0, -math.inf
         self._unpolled = 0
@@ -45,7 +53,14 @@ class Window:
         """Whether the compressor has every frame, and the end of every ended scan."""
         return not any(scan.frames or scan.ending for scan in self.scans)
 
+    def raise_troubles(self) -> None:
+        """Each is raised once."""
+        if troubles := [self.troubles.popleft() for _ in range(len(self.troubles))]:
+            raise FluostreamError(" ".join(troubles))
+
     def begin(self, scan: Outgoing) -> None:
+        if not scan.leftover:
+            scan.expect(self.model)
         self.scans.append(scan)
         self._hurry(scan)
 
@@ -67,9 +82,12 @@ class Window:
             self.held += len(message)
         scan.issued[source] = 1
         scan.given += 1
+        if scan.whole:
+            scan.finish()
 
     def end(self, scan: Outgoing, ending: Ending) -> None:
         scan.ending = ending
+        scan.finish()
         if not (scan.unsent or scan.whole):
             self._hurry(scan)
 
@@ -78,7 +96,9 @@ class Window:
         while self.scans and not self.failure:
             scan = self.scans[0]
             ready = bool(scan.unsent) and scan.durable is not None
-            if now >= self._poll_due and (self._unpolled or not ready):
+            if ready and not scan.takes_exposures and scan.form and scan.form.has_exposures:
+                self._give_up(scan, "The compressor is too old to take exposures. Upgrade it.")
+            elif now >= self._poll_due and (self._unpolled or not ready):
                 if not send(self._request(scan)):
                     return
                 self._poll += 1
@@ -100,6 +120,8 @@ class Window:
                 reason = printable(message.get("reason", str))
                 if message.get("retry", bool):
                     self.obstacle = reason
+                elif message.get("other_model", bool, False) and scan.finished and scan.model:
+                    self._withhold(scan, reason)
                 else:
                     self._give_up(scan, f"The compressor refuses this scanner: {reason}.")
         except wire.NewerVersion as error:
@@ -132,7 +154,7 @@ class Window:
                 return wire.encode(Kind.END, end | {"status": scan.ending})
             if scan.ending == Ending.INTERRUPTED:
                 return wire.encode(Kind.END, end | {"status": "aborted", "resumable": True})
-        poll = scan.start | {"poll": self._poll + 1, "resent": self.resent}
+        poll = scan.start | scan.outage_fields() | {"poll": self._poll + 1, "resent": self.resent}
         if final and scan.frames and not scan.unsent:
             # This saves the round trip of an END, and the flush of a disk.
             end = {"ending": scan.ending, "sent": wire.pack_sources(scan.measured())}
@@ -147,6 +169,10 @@ class Window:
         self.obstacle = ""
         if scan.durable is None and not self._accept(scan, message):
             return
+        if "beams" in message.fields or not scan.takes_exposures:
+            beams = message.get("beams", list, [])
+            self.beams = np.array(beams) if beams else None
+            scan.start.pop("beams", None)
         confirmed = self._release(scan, durable)
         self._resend(scan, durable, poll)
         scan.durable = durable if scan.durable is None else scan.durable | durable
@@ -171,13 +197,35 @@ class Window:
         except FluostreamError as error:
             self._give_up(scan, str(error))
             return False
-        scan.model = message.get("model", str, "")
-        if scan.recording:
-            scan.recording.remember(model=scan.model)
+        scan.takes_exposures = message.get("exposures", bool, False)
+        if model := message.get("model", str, ""):
+            scan.bind(model)
+            if model != self.model:
+                self._change_model(scan, model)
         self.progress += 1
         if scan.ending and not scan.frames:
             self._poll_due = -math.inf
         return True
+
+    def _change_model(self, scan: Outgoing, model: str) -> None:
+        self.model = model
+        if scan.recording:
+            remember_model(scan.recording.path.parent, model)
+        for later in self.scans:
+            later.expect(model)
+
+    def _withhold(self, scan: Outgoing, reason: str) -> None:
+        """Leave a finished scan on disk for its own model, and go on with the next."""
+        leftovers.rescue([scan])
+        if not all(map(scan.recorded, scan.frames)):
+            self.failure = f"The compressor refuses scan {scan.name}: {reason}."
+            return
+        if scan.frames:
+            kept = f" It is kept in {scan.recording.path}." if scan.recording else ""
+            self.troubles.append(f"Scan {scan.name} is not delivered: {reason}.{kept}")
+            _log.warning("%s", self.troubles[-1])
+        self.progress += 1
+        self.withdraw(scan)
 
     def _release(self, scan: Outgoing, durable: Bools) -> bool:
         flags = durable.tobytes()

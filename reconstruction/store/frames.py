@@ -1,6 +1,8 @@
 """One source's raw readings as bytes. They are the same on the wire and in a recording."""
 
+import math
 import struct
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,15 @@ ENCODINGS: dict[int, np.dtype[Any]] = {1: np.dtype("<f8"), 2: np.dtype("<f4"), 3
 FRAME_START = b"FLUO\x01\x00\x01"
 CHECKSUM = struct.Struct("<I")
 HEADER = struct.Struct("<7sB16sIIII")
+# Added to the encoding of a frame whose header is followed by its channels' exposures.
+WITH_EXPOSURES = 128
+_EXPOSURES = struct.Struct("<dd")
+# For each encoding, the readings' type and offset.
+_LAYOUTS = {
+    code + flag: (dtype, HEADER.size + extra)
+    for code, dtype in ENCODINGS.items()
+    for flag, extra in ((0, 0), (WITH_EXPOSURES, _EXPOSURES.size))
+}
 # The CRC-32 of any message that is followed by its own CRC-32.
 _RESIDUE = 0x2144DF1C
 
@@ -22,8 +33,30 @@ class Malformed(Exception):
     """A message that cannot be used. The text says why."""
 
 
+# Of the readings and of the excitation readings, in ms. 0 stands for one that is not given.
+Exposures = tuple[float, float]
+NO_EXPOSURES = (0.0, 0.0)
+
+
+class Form(NamedTuple):
+    """What a frame carries. All frames of a scan carry the same."""
+
+    channels: int
+    exposure: bool = False
+    excitation_exposure: bool = False
+
+    @property
+    def has_exposures(self) -> bool:
+        return self.exposure or self.excitation_exposure
+
+    def difference(self, other: "Form") -> str:
+        """What only one of the two carries, if anything."""
+        names = "excitation readings", "an exposure", "an excitation exposure"
+        return next((name for name, a, b in zip(names, self, other, strict=True) if a != b), "")
+
+
 class Frame(NamedTuple):
-    """`values` holds the readings, then the excitation readings if `channels` is 2."""
+    """One source's readings. In `values` the excitation readings follow if `channels` is 2."""
 
     scan: bytes
     source: int
@@ -31,6 +64,14 @@ class Frame(NamedTuple):
     detectors: int
     channels: int
     values: NDArray[Any]
+    exposures: Exposures
+    form: Form
+
+
+@cache
+def form_of(channels: int, exposure: bool, excitation_exposure: bool) -> Form:
+    """Cached, since a scanner with fibres sends a frame every few microseconds."""
+    return Form(channels, exposure, excitation_exposure)
 
 
 def sealed(*parts: Any) -> bytes:
@@ -47,15 +88,23 @@ def intact(message: Bytes) -> bool:
 
 def frame_size(detectors: int) -> int:
     """The largest frame for this many detectors."""
-    return HEADER.size + 16 * detectors + CHECKSUM.size
+    return HEADER.size + _EXPOSURES.size + 16 * detectors + CHECKSUM.size
 
 
 def encode_frame(
-    scan: bytes, source: int, sources: int, encoding: int, *channels: NDArray[Any]
+    scan: bytes,
+    source: int,
+    sources: int,
+    encoding: int,
+    *channels: NDArray[Any],
+    exposures: Exposures = NO_EXPOSURES,
 ) -> bytes:
     """The channels must be flat, contiguous and of the encoding's type."""
-    counts = sources, len(channels[0]), len(channels)
-    return sealed(HEADER.pack(FRAME_START, encoding, scan, source, *counts), *channels)
+    about = scan, source, sources, len(channels[0]), len(channels)
+    if exposures == NO_EXPOSURES:
+        return sealed(HEADER.pack(FRAME_START, encoding, *about), *channels)
+    header = HEADER.pack(FRAME_START, encoding + WITH_EXPOSURES, *about)
+    return sealed(header, _EXPOSURES.pack(*exposures), *channels)
 
 
 def claimed_size(data: Bytes, start: int = 0) -> int:
@@ -63,24 +112,31 @@ def claimed_size(data: Bytes, start: int = 0) -> int:
     if len(data) - start < HEADER.size:
         return 0
     opening, encoding, _, _, _, detectors, channels = HEADER.unpack_from(data, start)
-    if opening != FRAME_START or encoding not in ENCODINGS:
+    if opening != FRAME_START or encoding not in _LAYOUTS:
         return 0
+    dtype, offset = _LAYOUTS[encoding]
     readings: int = channels * detectors
-    return HEADER.size + readings * ENCODINGS[encoding].itemsize + CHECKSUM.size
+    return offset + readings * dtype.itemsize + CHECKSUM.size
 
 
 def decode_frame(message: Bytes) -> Frame:
     """Of an intact message that starts as a frame. The values are a view of it."""
-    size = len(message) - HEADER.size - CHECKSUM.size
-    if size < 0:
+    if len(message) < HEADER.size + CHECKSUM.size:
         raise Malformed("a frame is shorter than its header")
     _, encoding, scan, source, sources, detectors, channels = HEADER.unpack_from(message)
-    dtype = ENCODINGS.get(encoding)
-    if dtype is None or channels not in (1, 2):
+    if encoding not in _LAYOUTS or channels not in (1, 2):
         raise Malformed(f"a frame has encoding {encoding} and {channels} channels")
+    dtype, offset = _LAYOUTS[encoding]
+    size = len(message) - offset - CHECKSUM.size
     if size != channels * detectors * dtype.itemsize:
         raise Malformed(
             f"a frame of {channels} × {detectors} {dtype.name} readings has {size} bytes"
         )
-    values = np.frombuffer(message, dtype, channels * detectors, HEADER.size)
-    return Frame(scan, source, sources, detectors, channels, values)
+    exposures = NO_EXPOSURES
+    if encoding > WITH_EXPOSURES:
+        exposures = _EXPOSURES.unpack_from(message, HEADER.size)
+        if not all(0 <= ms < math.inf for ms in exposures) or any(exposures[channels:]):
+            raise Malformed(f"a frame of {channels} channels has the exposures {exposures}")
+    values = np.frombuffer(message, dtype, channels * detectors, offset)
+    form = form_of(channels, exposures[0] > 0, exposures[1] > 0)
+    return Frame(scan, source, sources, detectors, channels, values, exposures, form)

@@ -54,12 +54,24 @@ def read_recording(path: Path, shape: Shape, frame: Shape | None = None) -> Scan
             f"other {sources - len(frames)} sources count as missing.",
             stacklevel=2,
         )
-    if len({frame.channels for frame in frames}) > 1:
-        raise FluostreamError(f"Only some frames of {path} carry excitation readings.")
+    form = frames[0].form
+    for frame in frames:
+        if difference := frame.form.difference(form):
+            raise FluostreamError(f"Only some frames of {path} carry {difference}.")
     channels = _channels(frames, sources)
-    excitation = channels[1].T if len(channels) > 1 else None
-    label = heading.label or path.stem
-    return Scan(channels[0].T, excitation, label, heading.metadata, heading.signature)
+    exposures = np.full((2, sources), np.nan)
+    for frame in frames:
+        exposures[:, frame.source] = frame.exposures
+    return Scan(
+        channels[0].T,
+        channels[1].T if form.channels == 2 else None,
+        heading.label or path.stem,
+        heading.metadata,
+        heading.signature,
+        exposure_ms=exposures[0] if form.exposure else None,
+        excitation_exposure_ms=exposures[1] if form.excitation_exposure else None,
+        started=heading.started,
+    )
 
 
 def _the_only_recording(folder: Path) -> Path:

@@ -16,7 +16,7 @@ from reconstruction.core.signature import Signature
 from reconstruction.store import frames
 
 ENDING = ".frames"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAGIC = b"FLUOSCAN"
 _OPENING = struct.Struct("<8sI")
 _MOST_HEADING_BYTES = 1 << 20
@@ -25,7 +25,7 @@ _SEARCH_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Heading:
-    """Which scan this is. `frame_shape` is (rows, columns) if its frames were given in 2D."""
+    """A scan's description. `frame_shape` is (rows, columns) if its frames were given in 2D."""
 
     scan: str
     signature: Signature
@@ -43,10 +43,11 @@ class Stored(NamedTuple):
     frame: frames.Frame
 
 
-def encode_heading(heading: Heading) -> bytes:
+def encode_heading(heading: Heading, *, exposures: bool = False) -> bytes:
+    """A reader of format 2 would take frames with exposures for damage."""
     facts = asdict(heading)
     facts |= facts.pop("signature")
-    text = json.dumps({"format_version": FORMAT_VERSION, **facts}).encode()
+    text = json.dumps({"format_version": FORMAT_VERSION if exposures else 2, **facts}).encode()
     return frames.sealed(_OPENING.pack(MAGIC, len(text)), text)
 
 

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from acquisition.publisher import leftovers
+from acquisition.publisher import excitation, leftovers
 from reconstruction import build_model
 from tests.pipeline import Pipeline
 from tests.soak import camera_config
@@ -13,8 +13,12 @@ from tests.soak import camera_config
 @pytest.fixture(autouse=True)
 def temporary_files(tmp_path_factory, monkeypatch):
     """Keep the frames that a publisher cannot deliver among the tests' own files."""
-    mkdtemp = partial(tempfile.mkdtemp, dir=tmp_path_factory.getbasetemp())
-    monkeypatch.setattr(leftovers, "tempfile", SimpleNamespace(mkdtemp=mkdtemp))
+    folder = tmp_path_factory.getbasetemp()
+    mkdtemp = partial(tempfile.mkdtemp, dir=folder)
+    for module in (leftovers, excitation):
+        monkeypatch.setattr(
+            module, "tempfile", SimpleNamespace(mkdtemp=mkdtemp, gettempdir=lambda: folder)
+        )
 
 
 @pytest.fixture

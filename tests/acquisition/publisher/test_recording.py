@@ -3,14 +3,12 @@
 import errno
 import os
 import shutil
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from acquisition import Publisher
-from acquisition.publisher import recorder
+from acquisition.publisher import frame_file, recorder
 from reconstruction import FluostreamError, Solver, build_model, read_scan
 from tests import cases
 from tests.acquisition.scanning import assert_exact, send, stream
@@ -27,7 +25,7 @@ def test_a_recording_solves_and_replays_to_the_streamed_image(camera, tmp_path):
             publisher.start_scan("../mouse 7", metadata={"gain": 2})
             for source in (5, 0, 11, 3, 4, 1, 2, 7, 6, 9, 10):
                 publisher.send(source, *stacks[:, source])
-        (path,) = raw.iterdir()
+        (path,) = raw.glob("[!.]*")
         assert pipeline.start("replay", camera.model_path, raw).wait(60) == 0
         results = pipeline.results(2)
     scan = read_scan(path, camera.model.shape)
@@ -77,7 +75,7 @@ def test_after_a_crash_nothing_is_measured_twice(fibres, daemons):
     assert_exact(fibres, resumed, 2 * readings)
     assert resumed.scan.label == "cut"
     assert np.array_equal(read_scan(cut, (20, 16)).readings, 2 * readings)
-    assert [path.suffix for path in raw.iterdir()] == [".frames"] * 2
+    assert [path.suffix for path in raw.glob("[!.]*")] == [".frames"] * 2
 
 
 def test_a_compressor_that_lost_its_state_gets_the_frames_again(fibres, daemons):
@@ -115,27 +113,19 @@ def test_a_full_disk_is_told_and_does_not_stop_the_stream(fibres, daemons, monke
         raise OSError(errno.ENOSPC, "No space left on device")
 
     daemons.both()
-    monkeypatch.setattr(recorder, "_write_all", full)
+    monkeypatch.setattr(frame_file, "_write_all", full)
     with pytest.raises(FluostreamError, match="is not whole: No space left"):
         stream(daemons, fibres.scan.readings, record=daemons.folder / "raw")
     assert_exact(fibres, *daemons.results(1), fibres.scan.readings)
 
 
-@pytest.mark.parametrize("platform", [sys.platform, "win32"])
-def test_one_scanner_records_into_a_folder_at_a_time(tmp_path, monkeypatch, platform):
-    if platform != sys.platform:
-        fcntl = pytest.importorskip("fcntl")
-        windows = SimpleNamespace(
-            LK_NBLCK=fcntl.LOCK_EX | fcntl.LOCK_NB,
-            locking=lambda descriptor, mode, _: fcntl.flock(descriptor, mode),
-        )
-        monkeypatch.setitem(sys.modules, "msvcrt", windows)
-        monkeypatch.setattr(recorder, "sys", SimpleNamespace(platform=platform))
+def test_one_scanner_records_into_a_folder_at_a_time(tmp_path):
     first = recorder.Recorder(tmp_path)
     with pytest.raises(FluostreamError, match="Another scanner is recording"):
         recorder.Recorder(tmp_path)
     first.close()
     recorder.Recorder(tmp_path).close()
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_short_soak(camera, tmp_path):

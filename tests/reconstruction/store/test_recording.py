@@ -67,9 +67,9 @@ def test_what_does_not_suit_is_refused_with_the_cause(tmp_path, monkeypatch):
     with pytest.raises(FluostreamError, match="transposed"):
         read_recording(path, (6, 5), (3, 2))
     with monkeypatch.context() as later:
-        later.setattr(recording_file, "FORMAT_VERSION", 3)
-        (tmp_path / "b.frames").write_bytes(b"".join(recorded()))
-    with pytest.raises(FluostreamError, match="format version 3"):
+        later.setattr(recording_file, "FORMAT_VERSION", 4)
+        (tmp_path / "b.frames").write_bytes(encode_heading(HEADING, exposures=True))
+    with pytest.raises(FluostreamError, match="format version 4"):
         read_scan(tmp_path / "b.frames", (6, 5))
     with pytest.raises(FluostreamError, match="holds 2 recorded scans"):
         read_scan(tmp_path, (6, 5))

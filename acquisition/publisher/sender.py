@@ -1,4 +1,4 @@
-"""The thread that carries a window's messages, and the waiting for it."""
+"""Carry a window's messages over the link, and wait for their answers."""
 
 import logging
 import threading
@@ -19,8 +19,11 @@ _BURST_SECONDS = 0.001
 _log = logging.getLogger("fluostream")
 
 
-class Courier:
-    """Hold `lock` to use the window or any method but `close`. It guards the socket too."""
+class SenderThread:
+    """The thread that sends a window's messages and takes the answers.
+
+    Hold `lock` to use the window or any method but `close`. It guards the socket too.
+    """
 
     def __init__(self, window: Window, remote: Remote, frame_bytes: int) -> None:
         keep_freed_memory()
