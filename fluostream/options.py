@@ -133,7 +133,7 @@ def method(
         nonnegative=nonnegative,
         prior=prior and prior.lower(),
         strength=strength,
-        **({"background": True} if background else {}),
+        background=background,
     )
 
 

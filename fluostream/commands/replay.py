@@ -17,6 +17,10 @@ def replay(
         Argument(metavar="DATA", help="Readings as `solve` takes them, or a folder of recordings."),
     ],
     excitation: options.Excitation = None,
+    channel: options.Channel = None,
+    excitation_channel: options.ExcitationChannel = None,
+    exposure: options.Exposure = None,
+    excitation_exposure: options.ExcitationExposure = None,
     port: options.Port = defaults.PORT,
     rate: options.Rate = 0,
     record: Annotated[
@@ -48,5 +52,6 @@ def replay(
         streaming.deliver(data, compression, destination)
         return
     paths = recordings_in(data) if data.is_dir() else []
-    scans = (read_scan_for(compression, path, excitation) for path in paths or [data])
+    frames = options.frames(channel, excitation_channel, exposure, excitation_exposure)
+    scans = (read_scan_for(compression, path, excitation, frames) for path in paths or [data])
     streaming.replay(scans, compression, destination, rate or 0)

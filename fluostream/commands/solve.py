@@ -29,44 +29,51 @@ def solve(
     blank_excitation: Annotated[
         Path | None, Option(metavar="FILE", help="The blank's own excitation readings.")
     ] = None,
+    channel: options.Channel = None,
+    excitation_channel: options.ExcitationChannel = None,
+    exposure: options.Exposure = None,
+    excitation_exposure: options.ExcitationExposure = None,
     alpha: options.Alpha = "auto",
     filter_name: options.Filter = "tikhonov",
     noise: options.Noise = None,
     nonnegative: options.Nonnegative = False,
     prior: options.Prior = None,
     strength: options.Strength = None,
+    background: options.Background = False,
     fit: Annotated[
         Path | None, Option(metavar="PNG", help="Also draw measured beside predicted readings.")
     ] = None,
 ) -> None:
     """Reconstruct a recorded scan, or redo a result."""
-    method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
+    method = options.method(alpha, filter_name, noise, nonnegative, prior, strength, background)
+    frames = options.frames(channel, excitation_channel, exposure, excitation_exposure)
     from reconstruction import Solver, load_model, load_result, save_result
-    from reconstruction.model.result import ScanInfo
     from reconstruction.store.blank_file import read_blank
     from reconstruction.store.hdf5 import kind_of
-    from reconstruction.store.scan_file import read_scan_for
+    from reconstruction.store.scan_file import read_scan_for, solve_scan
 
     if output.suffix.lower() in (".png", ".vtu", ".nii", ".gz"):
         raise FluostreamError(f"A result is HDF5. End it in .h5, then export that to {output}.")
-    refuse_to_replace(output, "result", data, excitation, blank_excitation)
-    if blank and output.exists() and blank.exists() and output.samefile(blank):
-        raise FluostreamError(f"{output} is the blank. Choose another name.")
+    again = kind_of(data) == "result"
+    inputs = model, None if again else data, excitation, blank, blank_excitation
+    refuse_to_replace(output, "result", *inputs)
     if blank_excitation and not blank:
         raise FluostreamError("--blank-excitation needs --blank.")
-    again = kind_of(data) == "result"
+    if again and (exposure or excitation_exposure):
+        raise FluostreamError("An exposure needs the readings rather than a result.")
     if fit and (again or fit.suffix.lower() != ".png"):
         raise FluostreamError("--fit writes a .png, and needs the readings rather than a result.")
+    if fit:
+        refuse_to_replace(fit, "picture", *inputs)
 
     loaded = load_model(model)
-    background = read_blank(loaded, blank, blank_excitation or excitation) if blank else None
-    solver = Solver(loaded, method, blank=background)
+    empty = read_blank(loaded, blank, blank_excitation or excitation, frames) if blank else None
+    solver = Solver(loaded, method, blank=empty)
     if again:
         result = solver.redo(load_result(data))
     else:
-        scan = read_scan_for(loaded.compression, data, excitation)
-        about = ScanInfo(label=scan.label, metadata=scan.metadata)
-        result = solver.solve(scan.readings, scan.excitation, scan=about)
+        scan = read_scan_for(loaded.compression, data, excitation, frames)
+        result = solve_scan(solver, scan)
     save_result(result, output)
     _report(result, output)
     if fit:
@@ -74,8 +81,8 @@ def solve(
         from reconstruction.export.fit_picture import fit_png
         from reconstruction.online.frames import compare_frames
 
-        frames = compare_frames(loaded, result, scan.readings, scan.excitation)
-        write_atomically(fit, fit_png(frames, heading=result.scan.label))
+        compared = compare_frames(loaded, result, scan.readings, scan.excitation)
+        write_atomically(fit, fit_png(compared, heading=result.scan.label))
         terminal.tell(f"Wrote {fit}.")
 
 
@@ -91,6 +98,9 @@ def _report(result: "Result", output: Path) -> None:
         f"Wrote {output}: peak {result.concentration.max():.3g} at {peak}, {choices}, residual "
         f"{percent(fit.residual)}, from {data}{', less the blank' if result.blank else ''}."
     )
+    if fit.background_level is not None:
+        leak = "" if fit.leak is None else f", and a bleed-through of {fit.leak:.2g}"
+        terminal.tell(f"Background: autofluorescence of yield {fit.background_level:.2g}{leak}.")
     for score in score_result(result):
         miss = f"{score.miss:.2g} {result.scene.unit}".strip()
         terminal.tell(

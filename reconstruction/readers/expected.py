@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import (
     Shape,
@@ -40,7 +41,8 @@ class Expected:
     """`shape` is detectors × sources, and `frame` a camera's rows × columns.
 
     `pairs` are the linked pairs, which are known to be in the order of their file if `ordered`.
-    `excitation` is set for a file that is given for its excitation readings.
+    `excitation` is set for a file that is given for its excitation readings. `beams` are the
+    sources' places along the stage's axes.
     """
 
     shape: Shape
@@ -48,6 +50,8 @@ class Expected:
     pairs: Pairs | None = None
     ordered: bool = False
     excitation: bool = False
+    options: FrameOptions = FrameOptions()
+    beams: Floats | None = None
 
     def is_matrix(self, found: tuple[int, ...]) -> bool:
         """Whether an array could be the matrix or its stack of frames, perhaps turned."""

@@ -15,6 +15,7 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import shape_text
 from reconstruction.core.signature import Signature
+from reconstruction.core.stack import Readings
 from reconstruction.readers.cells import Table
 from reconstruction.readers.containers import array_table
 from reconstruction.readers.expected import Expected
@@ -46,8 +47,8 @@ class Scan:
     seconds since 1970.
     """
 
-    readings: NDArray[Any]
-    excitation: NDArray[Any] | None = None
+    readings: Readings
+    excitation: Readings | None = None
     label: str = ""
     metadata: dict[str, Any] = field(default_factory=dict)
     signature: Signature | None = None

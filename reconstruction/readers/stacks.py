@@ -1,8 +1,10 @@
 """A camera's frames: a TIFF stack, a folder of frames, and dark frames."""
 
 import io
-import re
-from collections import defaultdict
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,20 +14,21 @@ from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.atomic import write_atomically
-from reconstruction.core.errors import FluostreamError, printable
-from reconstruction.core.shapes import (
-    Shape,
-    check_frame,
-    check_real,
-    shape_text,
-    source_axis,
-    stack_as_matrix,
-)
-from reconstruction.readers.guards import parsing, require_room
-from reconstruction.readers.numpy_files import read_npy
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.positions import match_positions
+from reconstruction.core.shapes import Shape, check_frame, shape_text, source_axis
+from reconstruction.core.stack import Readings, Stack
+from reconstruction.readers import frame_files as names
+from reconstruction.readers.channels import choose_channels, described, split_channels
+from reconstruction.readers.expected import Expected
+from reconstruction.readers.frame import Frame, frames_in_memory
+from reconstruction.readers.guards import require_room
+from reconstruction.readers.open_frames import open_frames, open_recording
+from reconstruction.readers.readings import Scan
+from reconstruction.readers.signed import unsigned_counts
 from reconstruction.readers.tables import checked_values, read_numbers
 
-TIFF_ENDINGS = (".tif", ".tiff", ".btf", ".tf8", ".stk")
+TIFF_ENDINGS = names.TIFF_ENDINGS
 PICTURE_ENDINGS = (*TIFF_ENDINGS, ".png")
 
 
@@ -33,46 +36,113 @@ def holds_frames(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() in PICTURE_ENDINGS
 
 
-def read_stack(path: Path, shape: Shape, frame: Shape | None = None) -> NDArray[Any]:
-    """Detectors × sources from a TIFF file or a folder that has one frame for each source."""
-    pixels, sources = shape
-    stack = read_frames(path)
-    # A single page may be the matrix itself.
-    if stack.shape == (1, *shape) and frame is None:
-        return np.asarray(stack[0])
-    # An array of rows × columns × sources is saved with a page for each row.
-    if len(stack) != sources and frame is not None and stack.shape == (*frame, sources):
-        return stack.reshape(shape)
-    check_frame(stack.shape[1:], pixels, frame, str(path))
-    if len(stack) != sources:
-        remedy = "Give one frame for each source."
-        if len(stack) % sources == 0:
-            remedy = "Does it hold several channels or scans? Save each by itself."
-        listing = f" ({_listing(_frame_files(path))})" if path.is_dir() else ""
-        raise FluostreamError(
-            f"{path} has {len(stack)} frames{listing}, but the model has {sources} sources. "
-            f"{remedy}"
+def stack_scan(path: Path, expected: Expected) -> Scan:
+    """The scan in a file or folder with a frame for each source, of one channel or several."""
+    label = path.resolve().name if path.is_dir() else path.stem.removesuffix(".ome")
+    (pixels, sources), camera = expected.shape, expected.frame
+    frames = open_recording(path, sources)
+    shape = len(frames), *frames[0].shape
+    # A single page may be the matrix itself, and rows × columns × sources has a page for each row.
+    if shape == (*(camera or (1, pixels)), sources) and not (camera and len(frames) == sources):
+        return Scan(read_frames(path).reshape(expected.shape), label=label)
+
+    channels = split_channels(frames, expected)
+    chosen = [channels[name] for name in choose_channels(channels, expected, path)]
+    for channel in chosen:
+        _check_alike(channel)
+        check_frame(channel[0].shape, pixels, camera, str(path))
+        if len(channel) != sources:
+            found = described(channels) if len(channels) > 1 else f"{len(channel)} frames"
+            raise _count_error(path, found, frames, sources)
+    emission, *others = (_by_source(channel, expected, path) for channel in chosen)
+    scan = Scan(_stack(emission), label=label, exposure_ms=_exposures(emission))
+    for light in others:
+        scan = replace(scan, excitation=_stack(light), excitation_exposure_ms=_exposures(light))
+    return scan
+
+
+def _count_error(path: Path, found: str, frames: list[Frame], sources: int) -> FluostreamError:
+    files = list(dict.fromkeys(frame.file for frame in frames))
+    listing = f" ({names.listing(files)})" if path.is_dir() or len(files) > 1 else ""
+    remedy = "Give one frame for each source."
+    if "channels" in found:
+        remedy = "Each channel needs a frame for each source."
+    elif len(frames) % sources == 0:
+        remedy = "Does it hold several scans, or undeclared channels? Save each by itself."
+    elif len(frames) < sources and not path.is_dir():
+        remedy += " If the recording goes on in other files, name their folder."
+    return FluostreamError(
+        f"{path} has {found}{listing}, but the model has {sources} sources. {remedy}"
+    )
+
+
+def _by_source(frames: list[Frame], expected: Expected, path: Path) -> list[Frame]:
+    """In the order of the stage's positions, if those are laid out like the sources."""
+    if len({frame.position for frame in frames}) < 2 or any(not f.position for f in frames):
+        return frames
+    stage = np.array([frame.position for frame in frames])
+    sources = _sources_at(stage, expected.beams)
+    if sources is None or (np.diff(sources) == 1).all():
+        return frames
+    turned = (stage[:, ::step] * (x, y) for step, x, y in product((1, -1), repeat=3))
+    if any(np.array_equal(_sources_at(t, expected.beams), np.sort(sources)) for t in turned):
+        # The frames may be in order already, on a stage whose axes are reversed or exchanged.
+        if expected.beams is None:
+            return frames
+        warnings.warn(
+            f"The frames of {path} are put in order by the stage's positions. If the stage's axes "
+            "are not the scanner's, say so in [readings] stage_axes.",
+            stacklevel=2,
         )
-    return stack_as_matrix(stack)
+    return [frames[number] for number in np.argsort(sources)]
 
 
-def write_stack(path: str | PathLike[str], readings: NDArray[Any], frame: Shape) -> None:
+def _sources_at(stage: Floats, beams: Floats | None) -> Any:
+    """The source of each position, or None. A beam's second visit belongs to the second view."""
+    with warnings.catch_warnings(action="ignore"), suppress(FluostreamError):
+        numbers = match_positions(stage, beams)
+        visits = np.bincount(numbers)
+        views = np.argsort(np.argsort(numbers, kind="stable")) % visits[0]
+        # Without the beams, a grid that is visited twice may as well be a stage that trembles.
+        if (visits == (1 if beams is None else visits[0])).all():
+            return views * len(visits) + numbers
+    return None
+
+
+def _exposures(frames: list[Frame]) -> Floats | None:
+    """NaN for a frame that has none, unless all the others have the same."""
+    known = {frame.exposure_ms for frame in frames} - {None}
+    if len(known) < 2:
+        return np.full(len(frames), known.pop(), float) if known else None
+    return np.array([frame.exposure_ms for frame in frames], float)
+
+
+def _stack(frames: list[Frame]) -> Readings:
+    rows, columns = frames[0].shape
+    return Stack((rows * columns, len(frames)), frames[0].dtype, lambda n: frames[n].read())
+
+
+def write_stack(
+    path: str | PathLike[str], readings: Readings, frame: Shape, software: str | None = None
+) -> None:
     """Write detectors × sources as a TIFF with a page of `frame` (rows, columns) for each."""
     import tifffile
 
+    readings = np.asarray(readings)
     if readings.ndim != 2 or len(readings) != frame[0] * frame[1]:
         raise FluostreamError(
             f"Readings of {shape_text(readings.shape)} are no frames of {shape_text(frame)}."
         )
     content = io.BytesIO()
-    tifffile.imwrite(content, readings.T.reshape(-1, *frame), photometric="minisblack")
+    pages = readings.T.reshape(-1, *frame)
+    tifffile.imwrite(content, pages, photometric="minisblack", software=software)
     write_atomically(Path(path), content.getbuffer())
 
 
 def read_dark(path: Path, pixels: int, frame: Shape | None = None) -> Floats:
     """One offset for each raw pixel: from a list, a dark frame, or the mean of several."""
     if holds_frames(path):
-        stack = read_frames(path)
+        frames = open_frames(path)
     else:
         values = read_numbers(path, ("dark",), {pixels})
         if (
@@ -82,9 +152,11 @@ def read_dark(path: Path, pixels: int, frame: Shape | None = None) -> Floats:
             or not values.size
         ):
             return checked_values(values, {pixels: "detector"}, path)
-        stack = _dark_stack(values, pixels, frame, path)
-    check_frame(stack.shape[1:], pixels, frame, str(path))
-    dark = stack.mean(axis=0, dtype=float).ravel()
+        frames = frames_in_memory(path, _dark_stack(values, pixels, frame, path))
+    _check_alike(frames)
+    check_frame(frames[0].shape, pixels, frame, str(path))
+    stack = unsigned_counts(_stack(frames), path)
+    dark = sum(stack[:, number].astype(float) for number in range(len(frames))) / len(frames)
     if not np.isfinite(dark).all():
         raise FluostreamError(f"{path} must hold finite real numbers only.")
     return np.asarray(dark)
@@ -100,97 +172,18 @@ def _dark_stack(values: NDArray[Any], pixels: int, frame: Shape | None, path: Pa
 
 def read_frames(path: Path) -> NDArray[Any]:
     """Frames × rows × columns, from one file or from the files of a folder."""
-    if not path.is_dir():
-        return _read_file(path)
-    files = _frame_files(path)
-    first = _read_file(files[0])
-    require_room((len(files), *first.shape[1:]), first.itemsize, path)
-    # Filling one array spares a second copy of the scan.
-    stack = np.empty((len(files), *first.shape[1:]), first.dtype)
-    longer = {}
-    for number, file in enumerate(files):
-        frames = _read_file(file) if number else first
-        if (frames.shape[1:], frames.dtype) != (first.shape[1:], first.dtype):
+    frames = open_frames(path)
+    _check_alike(frames)
+    require_room((len(frames), *frames[0].shape), frames[0].dtype.itemsize, path)
+    return _stack(frames)[:, :].T.reshape(-1, *frames[0].shape)
+
+
+def _check_alike(frames: list[Frame]) -> None:
+    first = frames[0]
+    for frame in frames:
+        if (frame.shape, frame.dtype) != (first.shape, first.dtype):
             raise FluostreamError(
-                f"{file} is {shape_text(frames.shape[1:])} of {frames.dtype}, but {files[0].name} "
-                f"is {shape_text(first.shape[1:])} of {first.dtype}. Keep one scan to a folder."
+                f"{frame.file} is {shape_text(frame.shape)} of {frame.dtype}, but "
+                f"{first.file.name} is {shape_text(first.shape)} of {first.dtype}. Keep one scan "
+                "to a folder."
             )
-        if len(frames) == 1:
-            stack[number] = frames[0]
-        else:
-            longer[number] = frames
-    if longer:
-        return np.concatenate([longer.get(n, stack[n : n + 1]) for n in range(len(files))])
-    return stack
-
-
-def _read_file(path: Path) -> NDArray[Any]:
-    from reconstruction.readers.tiff import read_tiff
-
-    ending = path.suffix.lower()
-    if ending == ".npy":
-        values = read_npy(path)
-    else:
-        values = _read_png(path) if ending == ".png" else read_tiff(path)
-    check_real(values, str(path))
-    if values.ndim > 3 or not values.size:
-        raise FluostreamError(f"{path} is no frame: its shape is {shape_text(values.shape)}.")
-    return np.array(values, ndmin=3, copy=None)
-
-
-def _read_png(path: Path) -> NDArray[Any]:
-    from imagecodecs import png_decode
-
-    from reconstruction.readers.tiff import grey
-
-    with parsing(path, "a PNG picture"), path.open("rb") as file:
-        columns, rows = np.frombuffer(file.read(24), ">u4", 2, offset=16)
-        require_room((rows, columns), 8, path)
-        pixels: NDArray[Any] = png_decode(path.read_bytes())
-    return pixels if pixels.ndim == 2 else grey(pixels, path)
-
-
-def _frame_files(folder: Path) -> list[Path]:
-    """The frames of a folder in natural order, without the files that lie beside them."""
-    try:
-        entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
-    except OSError as error:
-        raise FluostreamError(f"Cannot read the folder {folder}: {error.strerror}.") from None
-    for endings in (TIFF_ENDINGS, (".npy",), (".png",)):
-        if files := [entry for entry in entries if entry.suffix.lower() in endings]:
-            return _without_strays(sorted(files, key=_natural_order))
-    # Micro-Manager puts its frames one folder down.
-    inner = [entry for entry in entries if entry.is_dir() and not entry.is_symlink()]
-    if len(inner) == 1:
-        return _frame_files(inner[0])
-    raise FluostreamError(
-        f"{folder} is a folder without frames (.tif, .png or .npy). Name a file, or the folder "
-        "that holds one scan's frames."
-    )
-
-
-def _natural_order(path: Path) -> list[Any]:
-    """A key by which frame2 comes before frame10."""
-    parts = re.split(r"(\d+)", path.stem.lower().removesuffix(".ome"))
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
-def _series(files: list[Path]) -> list[list[Path]]:
-    """The files whose names differ by numbers alone, longest series first."""
-    groups = defaultdict(list)
-    for file in files:
-        groups[re.sub(r"[-_ .(]*\d+\)?", "", file.stem.lower())].append(file)
-    return sorted(groups.values(), key=len, reverse=True)
-
-
-def _without_strays(files: list[Path]) -> list[Path]:
-    """A dark frame or a photograph must not stand in for a frame that is missing."""
-    longest, *others = _series(files)
-    strays = len(files) - len(longest)
-    single = strays == len(others) and strays < len(longest)
-    return longest if single or 4 * strays <= len(longest) else files
-
-
-def _listing(files: list[Path]) -> str:
-    spans = [f"{series[0].name} to {series[-1].name}" for series in _series(files)[:3]]
-    return printable("; ".join(spans))

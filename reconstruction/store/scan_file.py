@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from collections.abc import Container, Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -11,23 +13,28 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from reconstruction.core.atomic import mark
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.limits import MAX_NESTING
-from reconstruction.core.shapes import Shape
+from reconstruction.core.shapes import Shape, fits_frame
 from reconstruction.core.signature import Signature
+from reconstruction.core.stack import Stack
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import Result, ScanInfo
 from reconstruction.readers.containers import read_variables
 from reconstruction.readers.expected import Expected, FrameOptions
-from reconstruction.readers.guards import require_file
+from reconstruction.readers.exposures import EXPOSURES, given_exposures, with_exposures
+from reconstruction.readers.guards import require_file, require_room
 from reconstruction.readers.hdf5_files import (
     from_matlab,
     hdf5_variables,
     may_be_column_major,
 )
 from reconstruction.readers.links import Pairs
+from reconstruction.readers.open_frames import whole_frames
 from reconstruction.readers.readings import Scan, table_scan, variables_scan, workbook_scan
-from reconstruction.readers.stacks import TIFF_ENDINGS, holds_frames, read_stack, write_stack
+from reconstruction.readers.signed import unsigned_counts
+from reconstruction.readers.stacks import TIFF_ENDINGS, holds_frames, stack_scan, write_stack
 from reconstruction.readers.text import read_table
 from reconstruction.readers.workbook import WORKBOOK_ENDINGS
 from reconstruction.store.hdf5 import Reader, read_file, write_file
@@ -41,24 +48,38 @@ _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".paa")
 
 def save_scan(scan: Scan, path: Path, frame: Shape | None = None) -> None:
     """A TIFF has frames of `frame` alone, and its excitation beside it in NAME-excitation.tif."""
+    scan = _in_memory(scan, path)
     if path.suffix.lower() in TIFF_ENDINGS:
-        frame = frame or (1, len(scan.readings))
-        write_stack(path, scan.readings, frame)
+        frame = frame or (1, scan.readings.shape[0])
+        software = mark("simulated scan") if "phantom" in scan.metadata else None
+        write_stack(path, scan.readings, frame, software)
         if scan.excitation is not None:
-            write_stack(path.with_stem(f"{path.stem}-excitation"), scan.excitation, frame)
+            write_stack(path.with_stem(f"{path.stem}-excitation"), scan.excitation, frame, software)
         return
-    attributes = {"label": scan.label, "metadata": json.dumps(scan.metadata)}
+    attributes: dict[str, Any] = {"label": scan.label, "metadata": json.dumps(scan.metadata)}
     attributes |= asdict(scan.signature) if scan.signature else {}
-    write_file(path, "scan", attributes, {"readings": scan.readings, "excitation": scan.excitation})
+    attributes |= {"started": scan.started} if scan.started else {}
+    arrays = {name: getattr(scan, name) for name in ("readings", "excitation", *EXPOSURES)}
+    write_file(path, "scan", attributes, arrays)
 
 
-def read_scan(path: str | PathLike[str], shape: Shape, frame: Shape | None = None) -> Scan:
+def read_scan(
+    path: str | PathLike[str],
+    shape: Shape,
+    frame: Shape | None = None,
+    *,
+    channel: str | int | None = None,
+    excitation_channel: str | int | None = None,
+) -> Scan:
     """Read a scan in any format as detectors × sources of `shape`.
 
     `frame` is a camera's (rows, columns). With it, frames that are turned or of another size
-    are refused.
+    are refused. A stack's channels are chosen by name, or by number from 1.
     """
-    return _read(Path(path), Expected((shape[0], shape[1]), frame and (frame[0], frame[1])))
+    names = [None if name is None else str(name) for name in (channel, excitation_channel)]
+    expected = Expected((shape[0], shape[1]), frame and (frame[0], frame[1]))
+    scan = _read(Path(path), replace(expected, options=FrameOptions(names[0], names[1])))
+    return _in_memory(scan, Path(path))
 
 
 def solve_scan(solver: "Solver", scan: Scan, about: ScanInfo | None = None) -> Result:
@@ -71,9 +92,11 @@ def solve_scan(solver: "Solver", scan: Scan, about: ScanInfo | None = None) -> R
 def read_scan_for(
     model: Compression, path: Path, excitation: Path | None, options: FrameOptions | None = None
 ) -> Scan:
-    """A scan that suits the model, with its excitation readings perhaps from a second file."""
-    expected = _expected(model)
-    scan = _read(path, expected)
+    """A scan that suits the model, with its excitation readings perhaps from a second file.
+
+    A camera's frames stay in their files.
+    """
+    scan = _read(path, _expected(model, options))
     if scan.signature and (differences := scan.signature.differences(model.signature)):
         # No error: data from another mesh or other optics are how a model is put to the test.
         warnings.warn(
@@ -87,30 +110,56 @@ def read_scan_for(
             f"This model has no use for {excitation}: the Born ratio needs point optodes and "
             "[readings] born = true."
         )
-    return replace(scan, excitation=read_excitation_for(model, excitation))
+    light = read_excitation_scan(model, excitation, options)
+    return replace(scan, excitation=light.readings, excitation_exposure_ms=light.exposure_ms)
 
 
 def read_excitation_scan(
     model: Compression, path: Path, options: FrameOptions | None = None
 ) -> Scan:
     """A file's excitation readings, or its only ones, as `readings` with their `exposure_ms`."""
-    return Scan(read_excitation_for(model, path))
+    scan = _read(path, replace(_expected(model, options), excitation=True))
+    if scan.excitation is None:
+        return scan
+    return Scan(scan.excitation, exposure_ms=scan.excitation_exposure_ms, started=scan.started)
 
 
 def read_excitation_for(model: Compression, path: Path) -> NDArray[Any]:
-    """A file's excitation readings, or its only readings."""
-    light = _read(path, replace(_expected(model), excitation=True))
-    return light.readings if light.excitation is None else light.excitation
+    return np.asarray(read_excitation_scan(model, path).readings)
 
 
-def _expected(model: Compression) -> Expected:
+def frames_so_far(
+    model: Compression, path: Path, options: FrameOptions | None, *, skip: Container[int] = ()
+) -> Iterator[tuple[int, NDArray[Any], float | None]]:
+    """Source, pixels and exposure of each whole frame of a scan that is still being saved."""
+    expected = _expected(model, options)
+    (pixels, sources), frames = expected.shape, whole_frames(path)
+    given = given_exposures(expected.options.exposure, sources)
+    if not 0 < len(frames) <= sources or not fits_frame(frames[0].shape, pixels, expected.frame):
+        return
+    with suppress(FluostreamError):
+        for source, frame in enumerate(frames):
+            if source not in skip:
+                exposure = frame.exposure_ms if given is None else float(given[source])
+                yield source, frame.read().ravel(), exposure
+
+
+def _in_memory(scan: Scan, path: Path) -> Scan:
+    if isinstance(scan.readings, Stack):
+        require_room(scan.readings.shape, scan.readings.dtype.itemsize, path)
+    excitation = None if scan.excitation is None else np.asanyarray(scan.excitation)
+    return replace(scan, readings=np.asanyarray(scan.readings), excitation=excitation)
+
+
+def _expected(model: Compression, options: FrameOptions | None) -> Expected:
     shape = model.signature.detectors, model.signature.sources
-    frame = model.frame_shape
+    expected = Expected(shape, model.frame_shape, options=options or FrameOptions())
     if (order := model.link_order) is not None:
-        return Expected(shape, frame, Pairs(order[:, 0], order[:, 1], order[:, 2] != 0), True)
-    if model.links is None or frame is not None:
-        return Expected(shape, frame)
-    return Expected(shape, frame, Pairs.of_mask(model.links[np.arange(shape[1])].T))
+        pairs = Pairs(order[:, 0], order[:, 1], order[:, 2] != 0)
+        return replace(expected, pairs=pairs, ordered=True)
+    if model.links is None or expected.frame is not None:
+        return expected
+    return replace(expected, pairs=Pairs.of_mask(model.links[np.arange(shape[1])].T))
 
 
 def _read(path: Path, expected: Expected) -> Scan:
@@ -120,8 +169,7 @@ def _read(path: Path, expected: Expected) -> Scan:
     if is_recording(path):
         scan = read_recording(path, expected.shape, expected.frame)
     elif holds_frames(path):
-        label = path.resolve().name if path.is_dir() else path.stem.removesuffix(".ome")
-        scan = Scan(read_stack(path, expected.shape, expected.frame), label=label)
+        scan = stack_scan(path, expected)
     elif ending in (".npy", ".npz", ".mat"):
         scan = variables_scan(path, read_variables(path), expected, matlab=ending == ".mat")
     elif ending in _TEXT_ENDINGS:
@@ -136,9 +184,11 @@ def _read(path: Path, expected: Expected) -> Scan:
             ".xlsx, .mat, .paa or a scan file (.h5)."
         )
     # Frame by frame, since the first nearly always settles it.
-    if not any(np.isfinite(column).any() for column in scan.readings.T):
+    if not any(np.isfinite(scan.readings[:, n]).any() for n in range(expected.shape[1])):
         raise FluostreamError(f"{path} holds no usable reading.")
-    return scan
+    excitation = None if scan.excitation is None else unsigned_counts(scan.excitation, path)
+    scan = replace(scan, readings=unsigned_counts(scan.readings, path), excitation=excitation)
+    return with_exposures(scan, expected, path)
 
 
 def _read_hdf5(path: Path, expected: Expected) -> Scan:
@@ -150,11 +200,14 @@ def _read_hdf5(path: Path, expected: Expected) -> Scan:
         label, metadata = _text(file, "label"), _metadata(file)
         signed = not foreign and file.get("optodes")
         signature = Signature(**file.values(Signature)) if signed else None
+        kept: dict[str, Any] = {}
         if not foreign:
             file.dataset("readings")
+            kept = {name: file.array(name) for name in EXPOSURES if name in file}
+            kept["started"] = float(file.get("started") or 0) or None
     scan = _read_datasets(path, expected, foreign)
     label = path.stem if label is None else label
-    return replace(scan, label=label, metadata=metadata, signature=signature)
+    return replace(scan, label=label, metadata=metadata, signature=signature, **kept)
 
 
 def _read_datasets(path: Path, expected: Expected, foreign: bool) -> Scan:

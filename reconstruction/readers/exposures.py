@@ -1,0 +1,59 @@
+"""The exposure of each frame of a scan: as the user gives it, or else as its file does."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from reconstruction.core.arrays import Floats
+from reconstruction.core.errors import FluostreamError
+from reconstruction.core.stack import Readings
+from reconstruction.readers.expected import Expected
+from reconstruction.readers.readings import Scan
+from reconstruction.readers.tables import read_values
+
+EXPOSURES = "exposure_ms", "excitation_exposure_ms"
+
+
+def given_exposures(given: float | Path | None, sources: int) -> Floats | None:
+    """In ms, from one number, or from a file with one for each source."""
+    if given is None:
+        return None
+    if isinstance(given, Path):
+        values = read_values(given, {sources: "source"})
+    else:
+        values = np.full(sources, float(given))
+    if not ((values > 0) & (values < np.inf)).all():
+        raise FluostreamError(f"The exposure {given} is not valid: each must be above 0 ms.")
+    return values
+
+
+def with_exposures(scan: Scan, expected: Expected, path: Path) -> Scan:
+    def exposures(
+        readings: Readings | None, own: Floats | None, given: float | Path | None
+    ) -> Floats | None:
+        sources = expected.shape[1]
+        if readings is None or (own is None and given is None):
+            return None
+        if own is None or given is not None:
+            return given_exposures(given, sources)
+        if own.shape != (sources,):
+            raise FluostreamError(f"{path} has {own.size} exposures for {sources} frames.")
+        for source in np.flatnonzero(~(own > 0)).tolist():
+            if np.isfinite(readings[:, source]).any():
+                raise FluostreamError(
+                    f"{path} gives no exposure for frame {source} (from 0), and those of the "
+                    "others differ. Give them all with --exposure or --excitation-exposure."
+                )
+        return own
+
+    options = expected.options
+    is_excitation = expected.excitation and scan.excitation is None
+    given = options.excitation_exposure if is_excitation else options.exposure
+    return replace(
+        scan,
+        exposure_ms=exposures(scan.readings, scan.exposure_ms, given),
+        excitation_exposure_ms=exposures(
+            scan.excitation, scan.excitation_exposure_ms, options.excitation_exposure
+        ),
+    )

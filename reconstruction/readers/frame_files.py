@@ -1,0 +1,125 @@
+"""Which files of a folder are a scan's frames, and in which order."""
+
+import re
+from collections import Counter, defaultdict
+from decimal import Decimal
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from reconstruction.core.errors import FluostreamError, printable
+
+TIFF_ENDINGS = (".tif", ".tiff", ".btf", ".tf8", ".stk")
+
+_NUMBER = r"(\d+)"
+_COORDINATE = r"([-+]?\d+(?:\.\d+)?)"
+# What cameras add to a name when a recording outgrows its file.
+_CONTINUED = r"(?:[-_ ](?:x|file|part)|@)\d+$"
+
+
+def frame_files(folder: Path) -> list[Path]:
+    """The frames in natural order, without the files that lie beside them."""
+    files = _files(folder)
+    return _without_strays(in_natural_order(files)) if files else []
+
+
+def in_natural_order(files: list[Path]) -> list[Path]:
+    """frame2 comes before frame10, and x-6 before x2."""
+    names = _names(files)
+    pattern = _COORDINATE if _signed(names) else _NUMBER
+
+    def natural(file: Path) -> list[Any]:
+        parts = re.split(pattern, names[file])
+        return [Decimal(part) if place % 2 else part for place, part in enumerate(parts)]
+
+    return sorted(files, key=natural)
+
+
+def series_names(files: list[Path]) -> dict[Path, str]:
+    """Each file's name without its numbers, which the files of one series share."""
+    names = _names(files)
+    taken, series = set(names.values()), {}
+    for file, name in names.items():
+        first = re.sub(_CONTINUED, "", name)
+        series[file] = re.sub(r"[-+_ .(]*\d+\)?", "", first if first in taken else name).strip("/")
+    return series
+
+
+def named_positions(files: list[Path]) -> dict[Path, tuple[float, float]]:
+    """The stage's positions, from names with signs such as y-12_x6."""
+    names, positions = _names(files), {}
+    for file, name in names.items() if _signed(names) else ():
+        x, y = (re.search(rf"(?<![a-z]){axis}[_= ]?{_COORDINATE}", name) for axis in "xy")
+        if x and y:
+            positions[file] = float(x[1]), float(y[1])
+    return positions
+
+
+def counted_so_far(files: list[Path]) -> list[Path]:
+    """The first files, for as long as one number in their names counts up from 0 or 1."""
+    numbers = [list(map(int, re.findall(_NUMBER, name))) for name in _names(files).values()]
+    counters = {column for column in zip(*numbers, strict=False) if len(set(column)) > 1}
+    if len(counters) != 1 or len(set(series_names(files).values())) > 1:
+        return []
+    (counter,) = counters
+    return [file for n, file in enumerate(files) if counter[n] == min(counter[0], 1) + n]
+
+
+def listing(files: list[Path]) -> str:
+    spans = [f"{series[0].name} to {series[-1].name}" for series in _series(files)[:3]]
+    return printable("; ".join(spans))
+
+
+def _files(folder: Path, depth: int = 0) -> list[Path]:
+    try:
+        entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
+    except OSError as error:
+        raise FluostreamError(f"Cannot read the folder {folder}: {error.strerror}.") from None
+    inner = {entry for entry in entries if entry.is_dir()}
+    files: list[Path] = []
+    for endings in (TIFF_ENDINGS, (".npy",), (".png",)):
+        files = files or [e for e in entries if e.suffix.lower() in endings and e not in inner]
+    # Frames may lie a folder down, or in a folder for each position with a dark frame beside them.
+    if depth > 3 or (files and len(inner) <= max(len(files), 3)):
+        return files
+    below = [file for entry in inner if not entry.is_symlink() for file in _files(entry, depth + 1)]
+    return below or files
+
+
+def _names(files: list[Path]) -> dict[Path, str]:
+    """Without the ending, and without the folders that all have in common."""
+    levels = zip(*(file.parent.parts for file in files), strict=False)
+    common = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
+    names = {file: "/".join((*file.parent.parts[common:], file.stem)) for file in files}
+    return {file: name.lower().removesuffix(".ome") for file, name in names.items()}
+
+
+def _signed(names: dict[Path, str]) -> bool:
+    """Whether a hyphen is a minus sign, as in x_-6 or in x-6 beside x2, and not as in frame-6."""
+    signs = defaultdict(set)
+    for name in names.values():
+        if re.search(r"(?:^|[_=(,/])-\d", name):
+            return True
+        parts = re.split(_COORDINATE, name)
+        for place in range(1, len(parts), 2):
+            signs[place, *parts[::2]].add(parts[place][0] == "-")
+    return any(len(found) > 1 for found in signs.values())
+
+
+def _series(files: list[Path]) -> list[list[Path]]:
+    """The files whose names differ by numbers alone, longest series first."""
+    groups = defaultdict(list)
+    for file, name in series_names(files).items():
+        groups[name].append(file)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def _without_strays(files: list[Path]) -> list[Path]:
+    """A dark frame or a photograph must not stand in for a frame that is missing."""
+    names = series_names(files)
+    lengths = Counter(names.values())
+    longest = max(lengths.values())
+    kept = [file for file in files if lengths[names[file]] == longest]
+    strays = [lengths[name] for name in lengths if lengths[name] < longest]
+    single = set(strays) == {1} and len(strays) < longest
+    return kept if single or 4 * sum(strays) <= longest else files
