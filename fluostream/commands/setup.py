@@ -16,12 +16,14 @@ def setup(
     """Draw where a configuration's beams, pixels or fibres meet the body."""
     if output.suffix.lower() != ".png":
         raise FluostreamError(f"The picture is a PNG, so end its name in .png, not {output}.")
+    from fluostream.outputs import refuse_to_replace
     from reconstruction.core.atomic import write_atomically
     from reconstruction.export.setup_picture import describe, setup_png
     from reconstruction.setup.config_file import load_config
     from reconstruction.setup.survey import survey
 
     source = options.config_path(config)
+    refuse_to_replace(output, "picture", source)
     found = survey(load_config(source))
     write_atomically(output, setup_png(found, source.name))
     terminal.tell(f"Wrote {output}: {'; '.join(map(describe, found.groups))}.")

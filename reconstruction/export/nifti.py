@@ -1,27 +1,26 @@
 """NIfTI volumes of one image or of a series."""
 
 import gzip
-import mmap
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from io import BufferedIOBase
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from reconstruction.core.arrays import Floats
-from reconstruction.core.atomic import check_writable, write_atomically
+from reconstruction.core.atomic import mark, open_atomically
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.sampling import Grid, GridSampler
-from reconstruction.geometry.volume import VoxelGrid
+from reconstruction.geometry.volume import NiftiForms, VoxelGrid
 from reconstruction.model.scene import Scene
 
 NIFTI_ENDINGS = (".nii", ".nii.gz")
 _LONGEST_AXIS = 32767
+_SECONDS = 8  # the code of that unit
 
 
 def write_nifti(
@@ -33,7 +32,8 @@ def write_nifti(
 ) -> None:
     """One image as a volume or, with their `times` in seconds, several as a 4D volume.
 
-    Without a `voxel` size, the grid is that of the scene's label volume, if it has one.
+    Without a `voxel` size, the grid is that of the scene's CT or labels, if it has them.
+    Viewers place the volume on that file, whatever its header was.
     """
     grid = scene.volume if scene.volume and voxel is None else _grid_around(scene.mesh, voxel)
     if times is not None and len(times) > _LONGEST_AXIS:
@@ -43,8 +43,8 @@ def write_nifti(
         )
     sampler = _sampler(scene.mesh, grid)
     samples = np.zeros(sampler.grid.shape, np.float32)
-    with _spooled(path) as file:
-        _write_header(file, grid, scene.unit, times)
+    with _opened(path) as file:
+        _write_header(file, grid.shape, _forms(scene, grid), times)
         for image in images:
             sampler.fill(samples, image)
             file.write(samples.data.cast("B"))
@@ -76,17 +76,30 @@ def _sampler(mesh: Mesh, grid: VoxelGrid) -> GridSampler:
     return GridSampler(Mesh(indices[:, ::-1], mesh.cells), integers)
 
 
+def _forms(scene: Scene, grid: VoxelGrid) -> NiftiForms:
+    source = scene.volume
+    if source is None or source.forms is None:
+        return NiftiForms.of(grid.affine, unit=2 if scene.unit else 0)
+    if grid is source:
+        return source.forms
+    qform_code, sform_code, unit = source.forms.codes
+    affines = source.forms.affines @ np.linalg.solve(source.affine, grid.affine)
+    # Without a form, a header has no origin.
+    return NiftiForms(affines, (qform_code or sform_code or 1, sform_code or qform_code or 1, unit))
+
+
 def _write_header(
-    file: BufferedIOBase, grid: VoxelGrid, unit: str, times: Sequence[float] | None
+    file: Any, shape: tuple[int, ...], forms: NiftiForms, times: Sequence[float] | None
 ) -> None:
     from nibabel.nifti1 import Nifti1Header
 
     header = Nifti1Header()
+    header["descrip"] = mark("volume")
     header.set_data_dtype(np.float32)
-    header.set_data_shape(grid.shape if times is None else (*grid.shape, len(times)))
-    header.set_qform(grid.affine, code="scanner")
-    header.set_sform(grid.affine, code="scanner")
-    header.set_xyzt_units(unit or "unknown", None if times is None else "sec")
+    header.set_data_shape(shape if times is None else (*shape, len(times)))
+    header.set_qform(forms.affines[0], code=forms.codes[0])
+    header.set_sform(forms.affines[1], code=forms.codes[1])
+    header["xyzt_units"] = forms.codes[2] + (0 if times is None else _SECONDS)
     if times is not None and times[-1] > times[0]:
         step = (times[-1] - times[0]) / (len(times) - 1)
         header.set_zooms((*header.get_zooms()[:3], step))
@@ -94,16 +107,11 @@ def _write_header(
 
 
 @contextmanager
-def _spooled(path: Path) -> Iterator[BufferedIOBase]:
+def _opened(path: Path) -> Iterator[Any]:
     """A file that becomes `path` once it is whole. A series may well exceed the memory."""
-    check_writable(path)
-    with tempfile.TemporaryFile(dir=path.parent) as spool:
+    with open_atomically(path) as file:
         if path.name.lower().endswith(".gz"):
-            with gzip.GzipFile("", "wb", 3, spool) as packed:
+            with gzip.GzipFile("", "wb", 3, file) as packed:
                 yield packed
         else:
-            yield spool
-        spool.flush()
-        mapped = mmap.mmap(spool.fileno(), 0, access=mmap.ACCESS_READ)
-        with mapped, memoryview(mapped) as content:
-            write_atomically(path, content)
+            yield file

@@ -50,9 +50,9 @@ def grey_levels(values: NDArray[Any]) -> GreyLevels | None:
     known = np.isfinite(sample)
     if padded.any():
         for unpadded in ([sample != corner] if _is_bright(sample, corner) else []) + [~padded]:
-            if levels := _two_levels(sample, known & unpadded):
+            if levels := two_levels(sample, known & unpadded):
                 return GreyLevels(*levels, corner)
-    levels = _two_levels(sample, known)
+    levels = two_levels(sample, known)
     return GreyLevels(*levels) if levels else None
 
 
@@ -60,7 +60,7 @@ def _is_bright(sample: Floats, value: float) -> bool:
     return bool(np.mean(sample < value) > 0.1)
 
 
-def _two_levels(sample: Floats, counted: Bools) -> tuple[float, float] | None:
+def two_levels(sample: Floats, counted: Bools | bool = True) -> tuple[float, float] | None:
     """Ridler and Calvard's iteration, with medians, which bone, metal and lungs hardly move."""
     # A local median lowers the noise and keeps the levels.
     smooth = np.median([np.roll(sample, step, axis) for step in (-1, 0, 1) for axis in range(3)], 0)
@@ -80,7 +80,7 @@ def _two_levels(sample: Floats, counted: Bools) -> tuple[float, float] | None:
 
 
 def thresholded(
-    values: NDArray[Any], affine: Floats, threshold: float, levels: GreyLevels
+    values: NDArray[Any], affine: Floats, threshold: float, levels: GreyLevels | None
 ) -> LabelVolume:
     """What lies above the threshold after a slight blur, on a grid of nearly cubic voxels."""
     grid = VoxelGrid(affine, values.shape)
@@ -88,10 +88,11 @@ def thresholded(
     step = max(min(_STEP, extent.max() / 100), (extent.prod() / _MOST_VOXELS) ** (1 / 3))
     counts = np.maximum(np.rint(extent / step), 1).astype(int)
     along_x, along_y, along_z = map(_resampling, grid.shape, counts)
+    air, padding = (levels.air, levels.padding) if levels else (threshold - 1, np.nan)
     slabs = []
     for pages in blocks(grid.shape[2], 1 + 2**22 // (grid.shape[0] * grid.shape[1])):
         slab = values[:, :, pages].astype(np.float32)
-        slab[~np.isfinite(slab) | (slab == levels.padding)] = levels.air
+        slab[~np.isfinite(slab) | (slab == padding)] = air
         slabs.append(_applied(along_y, _applied(along_x, slab, 0), 1))
     smooth = _applied(along_z, np.concatenate(slabs, axis=2), 2)
     strides = grid.shape / counts
@@ -116,7 +117,7 @@ def _applied(matrix: csr_array, array: Floats, axis: int) -> Floats:
 
 
 def without_bed(volume: LabelVolume) -> LabelVolume:
-    """The mask without the bed, tubes and specks, and with lungs and gas filled. It may be empty."""
+    """The mask without the bed, tubes and specks, and with lungs and gas filled."""
     steps = volume.grid.steps
     solid = volume.labels != 0
     ball = _ball(_THIN, steps)

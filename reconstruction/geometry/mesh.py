@@ -8,6 +8,7 @@ from math import factorial
 import numpy as np
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks
+from reconstruction.geometry.simplices import SimplexIndex
 
 # The children of a refined cell. "02" is the midpoint of the parent's corners 0 and 2.
 # The tetrahedra are in Bey's order, which keeps repeated refinement from degenerating.
@@ -60,6 +61,10 @@ class Mesh:
         corners = self.dimension + 1
         shares = np.repeat(self.volumes / corners, corners)
         return np.asarray(np.bincount(self.cells.ravel(), shares, len(self.points)), float)
+
+    @cached_property
+    def cell_index(self) -> SimplexIndex:
+        return SimplexIndex(self.points[self.cells])
 
     def refined(self) -> tuple["Mesh", Ints]:
         """Halve every edge. Returns the mesh and the two parents of each node appended to it."""

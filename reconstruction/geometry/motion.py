@@ -28,6 +28,14 @@ class Motion:
         rotation = rotation[:dimension, :dimension]
         return cls(rotation, center - rotation @ center + shift)
 
+    @classmethod
+    def between(cls, start: Floats, end: Floats) -> "Motion":
+        """The motion that takes these points closest to those, by Kabsch's method."""
+        left, _, right = np.linalg.svd((end - end.mean(axis=0)).T @ (start - start.mean(axis=0)))
+        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+        rotation = left @ right
+        return cls(rotation, end.mean(axis=0) - rotation @ start.mean(axis=0))
+
     def __call__(self, points: Floats) -> Floats:
         return self.rotate(points) + self.translation
 

@@ -15,13 +15,11 @@ _Finds = tuple[Ints, Ints, Floats]
 
 def point_sampler(mesh: Mesh, points: Floats) -> tuple[csr_array, Bools]:
     """The (points, nodes) interpolation matrix, and which points lie in the mesh."""
-    corners = mesh.points[mesh.cells]
-    index = simplices.SimplexIndex(corners)
     found = []
     for rows in blocks(len(points), 4096):
-        query, cell = index.near(points[rows])
+        query, cell = mesh.cell_index.near(points[rows])
         query = query + rows.start
-        weights = simplices.barycentric(corners[cell], points[query])
+        weights = simplices.barycentric(mesh.points[mesh.cells[cell]], points[query])
         found.append(_containing(query, cell, weights))
     query, nodes, weights = _first_finds(mesh, found)
     inside = np.zeros(len(points), bool)
@@ -80,8 +78,8 @@ class GridSampler:
         samples.put(self._inside, self._matrix @ values)
 
 
-def _grid_points(corners: Floats, first_cell: int, shape: tuple[int, ...]) -> _Finds:
-    """The points of the integer grid that lie in these cells."""
+def box_points(corners: Floats, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
+    """Pairs of a simplex and a point of the integer grid that lies in its bounding box."""
     low = np.maximum(np.ceil(corners.min(axis=1) - 1e-9), 0).astype(int)
     high = np.minimum(np.floor(corners.max(axis=1) + 1e-9) + 1, shape).astype(int)
     spans = np.maximum(high - low, 0)
@@ -92,9 +90,15 @@ def _grid_points(corners: Floats, first_cell: int, shape: tuple[int, ...]) -> _F
     for axis in range(len(shape)):
         serial, step = np.divmod(serial, spans[cell, axis])
         index[:, axis] += step
+    return cell, index
+
+
+def _grid_points(corners: Floats, first_cell: int, shape: tuple[int, ...]) -> _Finds:
+    """The points of the integer grid that lie in these cells."""
+    cell, index = box_points(corners, shape)
     edges = corners[:, 1:] - corners[:, :1]
-    inverses = np.zeros_like(edges)
-    inverses[counts > 0] = np.linalg.inv(edges[counts > 0])
+    inverses, needed = np.zeros_like(edges), np.bincount(cell, minlength=len(edges)) > 0
+    inverses[needed] = np.linalg.inv(edges[needed])
     tail = np.einsum("nd,ndc->nc", index - corners[cell, 0], inverses[cell])
     weights = np.column_stack([1 - tail.sum(axis=1), tail])
     query = np.asarray(np.ravel_multi_index(tuple(index.T), shape))

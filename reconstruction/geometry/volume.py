@@ -1,6 +1,6 @@
 """A label volume, and where its voxels lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,11 +8,34 @@ from reconstruction.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
+class NiftiForms:
+    """The geometry in a NIfTI header that viewers place exactly where they place a certain file.
+
+    `affines` (2, 4, 4) are the qform and the sform, and `codes` theirs and that of the unit.
+    """
+
+    affines: Floats
+    codes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, affine: Floats, unit: int = 2) -> "NiftiForms":
+        """Both forms in the scanner's coordinates, by default in mm."""
+        return cls(np.array([affine, affine]), (1, 1, unit))
+
+
+@dataclass(frozen=True)
 class VoxelGrid:
-    """`affine` (4, 4) maps the index (i, j, k, 1) of a voxel to its centre in mesh coordinates."""
+    """The voxels of a volume file, without their values.
+
+    `affine` (4, 4) maps the index (i, j, k, 1) of a voxel to its centre in mesh coordinates.
+    Viewers go by the file's `forms`, which know nothing of [mesh] voxel and scale. `names` are
+    those that the file gives its labels.
+    """
 
     affine: Floats
     shape: tuple[int, ...]
+    forms: NiftiForms | None = None
+    names: dict[int, str] = field(default_factory=dict)
 
     @property
     def steps(self) -> Floats:
@@ -45,6 +68,11 @@ class LabelVolume:
     @property
     def grid(self) -> VoxelGrid:
         return VoxelGrid(self.affine, self.labels.shape)
+
+    @property
+    def filled(self) -> float:
+        """The volume of all that is not air."""
+        return np.count_nonzero(self.labels) * self.grid.voxel_volume
 
     def cropped(self) -> "LabelVolume":
         """The smallest block that holds all that is not air."""

@@ -19,13 +19,34 @@ _BLUR_IN_VOXELS, _BLUR_IN_SPACINGS = 1.0, 0.4
 # A blunt end has this share of the area that the body has two slices further in. A ball has at
 # most 1/3, and a cylinder on its side 0.58.
 _BLUNT, _AIR_VOXELS = 0.75, 2
+# A piece with this share of the largest's volume is the body if it is so many times as thick.
+_SIZEABLE, _THICKER = 0.1, 1.15
 
 
-def largest_piece(volume: LabelVolume) -> LabelVolume:
-    """The volume with air in place of all that does not touch its largest piece."""
-    pieces, _ = ndimage.label(volume.labels, np.ones((3, 3, 3)))
-    largest = 1 + np.bincount(pieces.ravel())[1:].argmax()
-    return LabelVolume(np.where(pieces == largest, volume.labels, 0), volume.affine)
+def main_piece(volume: LabelVolume) -> LabelVolume:
+    """The volume with air in place of all that does not touch the body.
+
+    That is the largest piece, unless another of some size is much thicker, as a mouse on its bed.
+    """
+    pieces, count = ndimage.label(volume.labels, np.ones((3, 3, 3)))
+    if count == 1:
+        return volume
+    sizes = np.bincount(pieces.ravel())[1:]
+    large = 1 + np.flatnonzero(sizes >= _SIZEABLE * sizes.max())
+    kept = large[sizes[large - 1].argmax()]
+    if len(large) > 1:
+        thickness = {piece: _thickness(pieces == piece, volume.grid.steps) for piece in large[:20]}
+        thickest = max(thickness, key=thickness.__getitem__)
+        if thickness[thickest] > _THICKER * _thickness(pieces == kept, volume.grid.steps):
+            kept = thickest
+    return LabelVolume(np.where(pieces == kept, volume.labels, 0), volume.affine)
+
+
+def _thickness(mask: Bools, steps: Floats) -> float:
+    """Volume over the area of the voxels' outer faces."""
+    padded = np.pad(mask, 1)
+    faces = [np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(3)]
+    return float(np.count_nonzero(mask) / np.sum(faces / steps))
 
 
 def without_cavities(volume: LabelVolume) -> LabelVolume:
@@ -112,6 +133,8 @@ def _cell_labels(volume: LabelVolume, mesh: Mesh) -> Ints:
 
     A point keeps the volume of thin regions such as ribs, which a majority would lose.
     """
+    if volume.labels.max() == 1:
+        return np.ones(len(mesh.cells), np.int32)
     corners = mesh.points[mesh.cells]
     # Off the centre, each cell in its own direction: the centres lie in planes, and a flat
     # border near one would hand all of that plane to one side.

@@ -1,5 +1,6 @@
 """The body and the optodes, as pictures and measurements need them."""
 
+import re
 from dataclasses import dataclass
 
 from reconstruction.core.arrays import Floats, Ints
@@ -9,9 +10,9 @@ from reconstruction.geometry.volume import VoxelGrid
 
 @dataclass(frozen=True)
 class Scene:
-    """What a picture shows besides the image. `unit` is that of lengths, if they have one.
+    """The geometry that belongs to an image. `unit` is that of lengths, if they have one.
 
-    `regions` labels each cell, and `volume` is the grid of the label volume that was meshed.
+    `regions` labels each cell, and `volume` is the grid of the CT or the labels that were meshed.
     """
 
     mesh: Mesh
@@ -20,3 +21,13 @@ class Scene:
     unit: str
     regions: Ints | None = None
     volume: VoxelGrid | None = None
+
+    def region_name(self, label: int) -> str:
+        """The name that the segmentation gives the region, or else its number."""
+        names = self.volume.names if self.volume else {}
+        name = names.get(label, "").strip()
+        # Tables have one row for each name, and name their own rows "all", "ball 1" and so on.
+        taken = [other.strip() for other in names.values()].count(name) > 1
+        if name and (taken or re.fullmatch(r"all|\d+|(ball|target|above).*", name)):
+            return f"{name} ({label})"
+        return name or str(label)

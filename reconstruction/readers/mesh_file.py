@@ -1,5 +1,6 @@
 """A mesh with the arrays and region labels that came with it."""
 
+import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -95,3 +96,15 @@ def list_regions(labels: list[int], names: dict[int, str]) -> str:
     """Such as "1 (skin), 2 (liver), 3"."""
     shown = [f"{label} ({names[label]})" if label in names else str(label) for label in labels[:30]]
     return printable(", ".join(shown)) + (" and more" if len(labels) > len(shown) else "")
+
+
+def labels_meant(key: str, labels: list[int], names: dict[int, str]) -> list[int]:
+    """Those of the labels that a key of a table by region stands for, as a number or a name."""
+    numbered = [label for label in labels if key == str(label)]
+    named = [label for label in labels if label in names and _plain(key) == _plain(names[label])]
+    return numbered or named
+
+
+def _plain(name: str) -> str:
+    """Exporters change a name's case, and its spaces to underscores."""
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())

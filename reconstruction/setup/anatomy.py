@@ -1,19 +1,18 @@
-"""Mesh the label volume that a configuration names, or the bundled mouse."""
+"""Mesh a body that is given as voxels, at a spacing that suits its optics."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
-from reconstruction.geometry import ct, voxel_mesh
+from reconstruction.geometry import voxel_mesh
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.mouse import mouse_volume
-from reconstruction.geometry.volume import LabelVolume, VoxelGrid
-from reconstruction.readers.mesh_file import MeshFile
-from reconstruction.readers.volume import is_volume_file, read_volume, read_voxels
+from reconstruction.geometry.volume import LabelVolume
+from reconstruction.readers.mesh_file import MeshFile, labels_meant, list_regions
+from reconstruction.setup.body import from_outline, from_surface, from_volume, size_text
 from reconstruction.setup.config import Config, MediumConfig
 from reconstruction.setup.section import Property
 
@@ -30,63 +29,37 @@ _VOXELS_PER_SPACING = 4
 _BYTES_PER_CUBE, _MANY_CUBES, _MOST_CUBES = 4000, 10**6, 10**8
 # Shares of the body's volume that may be dropped or filled without a word.
 _NEGLIGIBLE, _THIN_PARTS = 0.002, 0.05
-# The share of a block phantom that its inclusions take at most.
-_INCLUSIONS = 0.1
 
 
-def is_label_volume(path: Path, variable: str | None = None) -> bool:
-    """Whether the file is to be meshed. `variable` names the labels in a .mat file."""
-    return variable is not None or is_volume_file(path)
+def mesh_label_volume(config: Config, triangles: Floats | None = None) -> MeshFile:
+    """One piece of tetrahedra, scaled, with the labels as the cell array "region".
 
-
-def mesh_label_volume(config: Config) -> MeshFile:
-    """One piece of tetrahedra, scaled, with the labels as the cell array "region"."""
-    section = config.mesh
+    `triangles` are the file's, if it is a closed surface.
+    """
+    section, grid = config.mesh, None
     name = str(section.file or "The mouse")
-    scaling = np.diag([*[section.scale] * 3, 1.0])
-    if section.file and section.threshold is not None:
-        values, affine = read_voxels(section.file, section.voxel, section.variable)
-        grid = VoxelGrid(scaling @ affine, values.shape)
-        levels = ct.grey_levels(values)
-        if levels is None:
-            raise FluostreamError(f"{name} shows no body that stands out from the air.")
-        threshold = levels.halfway if section.threshold == "auto" else section.threshold
-        volume = ct.without_bed(ct.thresholded(values, grid.affine, threshold, levels))
-        if not volume.labels.any():
-            raise FluostreamError(f"{name} has no body above the threshold of {threshold:g}.")
-        volume = voxel_mesh.largest_piece(volume)
+    if section.file is None:
+        volume = mouse_volume()
+    elif triangles is not None:
+        volume = from_surface(triangles, section)
+    elif section.gap:
+        volume = from_outline(section.file, section.gap, config)
     else:
-        read = (
-            read_volume(section.file, section.voxel, section.variable)
-            if section.file
-            else mouse_volume()
-        )
-        volume = LabelVolume(read.labels, scaling @ read.affine)
-        grid = volume.grid
-    _check_air(volume, name)
+        volume, grid = from_volume(section.file, section, _named_regions(config, {}))
+    grid = grid or volume.grid
     block = volume.cropped()
-    spacing = section.spacing or _default_spacing(block, config)
+    spacing = section.spacing or _default_spacing(block, config, grid.names)
     _require_room(block, spacing, config, name)
     body = _cleaned(block.thinned(spacing / _VOXELS_PER_SPACING), name)
     mesh, labels = voxel_mesh.mesh_voxels(body, spacing)
     _check_body(mesh, body, spacing, name)
-    for label in sorted(_named_regions(config) - {0, *np.unique(labels).tolist()}):
+    for label in sorted(_named_regions(config, grid.names) - {0, *np.unique(labels).tolist()}):
         labels = _with_small_region(mesh, labels, label, block, spacing, name)
-    return MeshFile(mesh, cell_data={"region": labels.astype(float)}, volume=grid)
+    regions = {"region": labels.astype(float)}
+    return MeshFile(mesh, cell_data=regions, volume=grid, region_names=grid.names)
 
 
-def _check_air(volume: LabelVolume, name: str) -> None:
-    """A volume without air is a block, unless a label surrounds something that fills much of it."""
-    labels = volume.labels
-    corners = np.unique(labels[np.ix_(*[[0, -1]] * 3)])
-    if len(corners) == 1 and labels.all() and np.mean(labels != corners[0]) > _INCLUSIONS:
-        _report(
-            f"{name} has no air (0), so all of it is meshed as tissue. If label {corners[0]} is "
-            "the space around the body, set it to 0."
-        )
-
-
-def _default_spacing(block: LabelVolume, config: Config) -> float:
+def _default_spacing(block: LabelVolume, config: Config, names: dict[int, str]) -> float:
     sample = block.thinned(_extent(block).max() / 200)
     regions = sample.region_volumes() or {1: sample.grid.voxel_volume}
     body = sum(regions.values())
@@ -95,7 +68,7 @@ def _default_spacing(block: LabelVolume, config: Config) -> float:
         spacing = max(spacing, _TARGET_SPACING)
     spacing = min(spacing, (body / _FEWEST_NODES) ** (1 / 3))
     for medium in _media(config):
-        rates = np.array([_fading_rate(medium, label) for label in regions])
+        rates = np.array([_fading_rate(medium, label, names) for label in regions])
         order = np.argsort(rates)
         shares = np.cumsum(np.array(list(regions.values()))[order]) / body
         if rate := rates[order][np.searchsorted(shares, 1 - _DARKEST)]:
@@ -104,12 +77,13 @@ def _default_spacing(block: LabelVolume, config: Config) -> float:
     return float(decade * min(_STEPS, key=lambda step: abs(np.log(decade * step / spacing))))
 
 
-def _fading_rate(medium: MediumConfig, label: int) -> float:
+def _fading_rate(medium: MediumConfig, label: int, names: dict[int, str]) -> float:
     """√(μ/κ) in a region, or 0 where the configuration does not say or is not physical."""
 
     def value(given: Property | None) -> float:
         if isinstance(given, dict):
-            given = given.get(str(label), given.get("default"))
+            keys = [key for key in given if labels_meant(key, [label], names)]
+            given = given.get(keys[0] if keys else "default")
         return max(given, 0.0) if isinstance(given, float | int) else 0.0
 
     if medium.in_tissue_terms:
@@ -123,23 +97,20 @@ def _media(config: Config) -> list[MediumConfig]:
     return [medium for medium in (optics.excitation, optics.emission) if medium] if optics else []
 
 
-def _named_regions(config: Config) -> set[int]:
+def _named_regions(config: Config, names: dict[int, str]) -> set[int]:
     tables = [value for medium in _media(config) for _, value in medium if isinstance(value, dict)]
-    in_optics = {int(key) for table in tables for key in table if key.isdecimal()}
-    return in_optics | set(config.support.regions or ())
+    keys = {key for table in tables for key in table}
+    by_name = {label for key in keys for label in labels_meant(key, list(names), names)}
+    return by_name | {int(key) for key in keys if key.isdecimal()} | {*config.support.regions or ()}
 
 
 def _extent(block: LabelVolume) -> Floats:
     return np.asarray(block.grid.steps * block.labels.shape)
 
 
-def _size_text(block: LabelVolume) -> str:
-    return " × ".join(f"{side:.4g}" for side in _extent(block)) + " mm"
-
-
 def _require_room(block: LabelVolume, spacing: float, config: Config, name: str) -> None:
     cubes = voxel_mesh.lattice_cubes(block, spacing).prod()
-    what = f"meshing {name}, a body of {_size_text(block)}, at a spacing of {spacing:g}"
+    what = f"meshing {name}, a body of {size_text(block.grid)}, at a spacing of {spacing:g}"
     remedy = "If that size is wrong, mend [mesh] voxel or scale. Otherwise raise [mesh] spacing."
     if cubes > _MOST_CUBES:
         raise FluostreamError(f"There is no room for {what}. {remedy}")
@@ -153,13 +124,17 @@ def _cleaned(volume: LabelVolume, name: str) -> LabelVolume:
     """The body alone and without cavities, since light diffuses through neither gap."""
     if not volume.labels.any():
         raise FluostreamError(f"{name} has scattered voxels but no body. Is it the right file?")
-    piece = voxel_mesh.largest_piece(volume).cropped()
+    piece = voxel_mesh.main_piece(volume).cropped()
     body = voxel_mesh.without_cavities(piece)
-    whole, kept, filled = (sum(each.region_volumes().values()) for each in (volume, piece, body))
+    whole, kept, filled = (each.filled for each in (volume, piece, body))
     if whole - kept > _NEGLIGIBLE * kept:
+        lost = sorted(volume.region_volumes().keys() - piece.region_volumes().keys())
         _report(
             f"{name}: left out {whole - kept:,.4g} mm³ of voxels that do not touch the body of "
-            f"{kept:,.0f} mm³. Set them to 0, or join them to it if they belong."
+            f"{kept:,.0f} mm³, as a bed would not. "
+            + (f"The labels {list_regions(lost, {})} are lost altogether. " if lost else "")
+            + "Set them to 0, or join them to it if they belong. If the piece kept is the bed, "
+            "set that to 0."
         )
     if filled - kept > _NEGLIGIBLE * kept:
         _report(
@@ -170,12 +145,12 @@ def _cleaned(volume: LabelVolume, name: str) -> LabelVolume:
 
 
 def _check_body(mesh: Mesh, body: LabelVolume, spacing: float, name: str) -> None:
-    share = mesh.volumes.sum() / sum(body.region_volumes().values())
+    share = mesh.volumes.sum() / body.filled
     if abs(share - 1) <= _THIN_PARTS:
         return
     message = (
         f"{name}: a mesh with a spacing of {spacing:g} has {share:.0%} of the body's volume. The "
-        f"body spans {_size_text(body)}, and parts thinner than the spacing or than two voxels are "
+        f"body spans {size_text(body.grid)}, and parts thinner than the spacing or than two voxels are "
         "lost. Lower [mesh] spacing, and check that all tissue has a label, not only skin or bone."
     )
     if abs(share - 1) > 0.5:

@@ -7,7 +7,7 @@ from pydantic import (
     model_validator,
 )
 
-from reconstruction.setup.section import AnyCase, File, Positive, Section
+from reconstruction.setup.section import AnyCase, File, Index, Positive, Section
 
 
 class MeshConfig(Section):
@@ -23,17 +23,31 @@ class MeshConfig(Section):
     voxel: Positive | Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
     variable: str | None = None
     threshold: Annotated[float | Literal["auto"] | None, AnyCase] = None
+    air: Index | None = None
+    gap: Positive | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either shape or file")
         keys = {
-            None: {"file", "scale", "regions", "spacing", "voxel", "variable", "threshold"},
+            None: {
+                "file",
+                "scale",
+                "regions",
+                "spacing",
+                "voxel",
+                "variable",
+                "threshold",
+                "air",
+                "gap",
+            },
             "disc": {"radius", "spacing"},
             "box": {"size", "spacing"},
             "cylinder": {"radius", "height", "spacing"},
             "mouse": {"spacing"},
         }[self.shape]
         self._check_keys(f"a {self.shape or 'mesh file'}", keys | {"shape", "refinement"}, set())
+        if self.air is not None and (self.threshold is not None or self.gap):
+            raise ValueError("air is for labels, so it goes with neither threshold nor gap")
         return self

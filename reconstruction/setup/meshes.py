@@ -9,11 +9,13 @@ from reconstruction.core.memory import Memory
 from reconstruction.geometry import shapes
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.readers.mesh_file import MeshFile
-from reconstruction.readers.meshes.formats import read_mesh
+from reconstruction.readers.meshes.formats import read_mesh_or_surface
 from reconstruction.readers.meshes.matlab import holds_mesh
 from reconstruction.readers.meshes.raw import MAX_CELLS
 from reconstruction.readers.nirfast import NirfastSet
-from reconstruction.setup.anatomy import is_label_volume, mesh_label_volume
+from reconstruction.readers.volume import is_volume_file
+from reconstruction.readers.volumes.slices import PICTURE_ENDINGS
+from reconstruction.setup.anatomy import mesh_label_volume
 from reconstruction.setup.config import Config
 from reconstruction.setup.mesh_config import MeshConfig
 
@@ -44,14 +46,22 @@ def coarse_mesh(config: Config, nirfast: NirfastSet | None, memory: Memory) -> M
 def _from_file(path: Path, config: Config, nirfast: NirfastSet | None) -> MeshFile:
     section, matlab = config.mesh, path.suffix.lower() == ".mat"
     named_mesh = matlab and section.variable is not None and holds_mesh(path, section.variable)
-    if not (nirfast or named_mesh) and is_label_volume(path, section.variable):
+    if section.gap or (not (nirfast or named_mesh) and (section.variable or is_volume_file(path))):
         return mesh_label_volume(config)
-    if keys := [key for key in ("spacing", "voxel") if getattr(section, key) is not None]:
+    if path.suffix.lower() in PICTURE_ENDINGS:
         raise FluostreamError(
-            f"[mesh] {keys[0]} is for label volumes, and {path} is a mesh already. Remove it; "
+            f"{path} is a picture. For an outline, give the plates' distance as [mesh] gap. For "
+            "slices, name their folder."
+        )
+    source = nirfast.mesh() if nirfast else read_mesh_or_surface(path, section.variable)
+    keys = ["voxel", "threshold", "air"] + ["spacing"] * isinstance(source, MeshFile)
+    if stray := [key for key in keys if getattr(section, key) is not None]:
+        raise FluostreamError(
+            f"[mesh] {stray[0]} is for label volumes, and {path} is a mesh already. Remove it; "
             "refinement makes a mesh finer, and scale changes its unit."
         )
-    source = nirfast.mesh() if nirfast else read_mesh(path, section.variable)
+    if not isinstance(source, MeshFile):
+        return mesh_label_volume(config, source)
     if section.scale == 1:
         return source
     return replace(source, mesh=Mesh(source.mesh.points * section.scale, source.mesh.cells))

@@ -1,12 +1,13 @@
 """The scene inside a model or a result."""
 
+import json
 from typing import Any
 
 import numpy as np
 
 from reconstruction.core.arrays import Ints
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.geometry.volume import VoxelGrid
+from reconstruction.geometry.volume import NiftiForms, VoxelGrid
 from reconstruction.model.scene import Scene
 from reconstruction.store.hdf5 import Reader, contents
 
@@ -20,14 +21,15 @@ def scene_contents(scene: Scene) -> dict[str, Any]:
     if scene.volume:
         arrays["anatomy/affine"] = scene.volume.affine
         arrays["anatomy/shape"] = np.array(scene.volume.shape)
+        if forms := scene.volume.forms:
+            arrays["anatomy/nifti_forms"] = forms.affines
+            arrays["anatomy/nifti_codes"] = np.array(forms.codes)
+        if names := scene.volume.names:
+            arrays["anatomy/names"] = np.frombuffer(json.dumps(names).encode(), np.uint8)
     return arrays
 
 
 def read_scene(file: Reader, mesh: Mesh) -> Scene:
-    volume = None
-    if "anatomy/affine" in file:
-        shape = tuple(file.array("anatomy/shape").tolist())
-        volume = VoxelGrid(file.array("anatomy/affine"), shape)
     regions = file.optional("anatomy/regions")
     return Scene(
         mesh=mesh,
@@ -35,8 +37,20 @@ def read_scene(file: Reader, mesh: Mesh) -> Scene:
         detector_positions=file.array("optodes/detector_positions"),
         unit=file["unit"],
         regions=None if regions is None else regions.astype(np.int64),
-        volume=volume,
+        volume=_read_grid(file) if "anatomy/affine" in file else None,
     )
+
+
+def _read_grid(file: Reader) -> VoxelGrid:
+    forms, names = None, {}
+    if "anatomy/nifti_forms" in file:
+        codes = tuple(file.array("anatomy/nifti_codes").tolist())
+        forms = NiftiForms(file.array("anatomy/nifti_forms"), codes)
+    if "anatomy/names" in file:
+        stored = json.loads(file.array("anatomy/names").tobytes())
+        names = {int(label): str(name) for label, name in stored.items()}
+    shape = tuple(file.array("anatomy/shape").tolist())
+    return VoxelGrid(file.array("anatomy/affine"), shape, forms, names)
 
 
 def _narrowed(labels: Ints) -> Ints:

@@ -73,6 +73,22 @@ def convert(raw: RawMesh, path: Path) -> MeshFile:
     return source
 
 
+def surface_triangles(raw: RawMesh, path: Path) -> Floats | None:
+    """The corners (n, 3, 3) of the triangles, if the mesh is a surface that is not flat."""
+    blocks = body_blocks(raw.blocks)
+    if not blocks or blocks[0].shape.dimension != 2 or raw.points.shape[1] != 3:
+        return None
+    fans = []
+    for block in blocks:
+        _check_numbers(block, len(raw.points), path, lambda row: f"{path}, face {row} (from 0)")
+        fans += [block.nodes[:, [0, last - 1, last]] for last in range(2, block.shape.corners)]
+    triangles = np.asarray(raw.points, float)[np.vstack(fans)]
+    if not (np.abs(triangles) < _LARGEST).all():
+        raise FluostreamError(f"{path} has a node with no finite position. Export it again.")
+    spans = np.ptp(triangles, axis=(0, 1))
+    return triangles if spans[2] > 1e-9 * spans.max() else None
+
+
 def _check_numbers(block: Block, count: int, path: Path, place: Callable[[int], str]) -> None:
     stray = (block.nodes < 0) | (block.nodes >= count)
     if stray.any():
@@ -103,8 +119,8 @@ def _coordinates(given: Floats, blocks: list[Block], path: Path) -> Floats:
     if (spans[dimension:] > 1e-9 * spans.max()).any():
         raise FluostreamError(
             f"{path} has {blocks[0].shape.plural} that do not lie in a plane of constant z. "
-            "If it is a surface, mesh the volume inside with tetrahedra. If Gmsh has done so, "
-            "put the volume in a Physical Volume, or it is not saved."
+            "If it is a surface, save it as STL, or mesh the volume inside with tetrahedra. If Gmsh "
+            "has done so, put the volume in a Physical Volume, or it is not saved."
         )
     return np.ascontiguousarray(points[:, :dimension])
 

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.limits import check_bytes
 from reconstruction.core.memory import Memory
 from reconstruction.readers.guards import require_file
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.meshes.abaqus import read_abaqus
-from reconstruction.readers.meshes.convert import convert
+from reconstruction.readers.meshes.convert import convert, surface_triangles
 from reconstruction.readers.meshes.gmsh import read_gmsh
 from reconstruction.readers.meshes.matlab import read_matlab_mesh
 from reconstruction.readers.meshes.medit import read_medit
@@ -28,6 +29,7 @@ from reconstruction.readers.meshes.vtk_xml import read_vtk_xml
 
 # The peak of memory while a mesh in text is parsed, for each byte of it.
 _BYTES_PER_BYTE = 8
+_SURFACE_ENDINGS = (".stl", ".ply", ".obj", ".off")
 
 
 def read_mesh(path: Path, variable: str | None = None) -> MeshFile:
@@ -35,6 +37,21 @@ def read_mesh(path: Path, variable: str | None = None) -> MeshFile:
     require_mesh_file(path)
     with reading_mesh(path):
         return convert(_read(path, variable), path)
+
+
+def read_mesh_or_surface(path: Path, variable: str | None = None) -> MeshFile | Floats:
+    """A mesh, or the triangles (n, 3, 3) of a surface in space, in a format for surfaces."""
+    if path.suffix.lower() not in _SURFACE_ENDINGS:
+        return read_mesh(path, variable)
+    require_mesh_file(path)
+    with reading_mesh(path):
+        raw = _read(path, None)
+        triangles = surface_triangles(raw, path)
+        if triangles is None:
+            return convert(raw, path)
+        # 3D Slicer saves its models in LPS, and says so. It shows them, like its volumes, in RAS.
+        with path.open("rb") as file:
+            return triangles * [-1, -1, 1] if b"SPACE=LPS" in file.read(400) else triangles
 
 
 def require_mesh_file(path: Path) -> None:

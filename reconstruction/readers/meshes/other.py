@@ -1,5 +1,6 @@
 """The remaining formats, through meshio in a child process, since it can loop for ever."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -58,6 +59,9 @@ def _save_plain(path: Path, copy: Path) -> bool:
         text = plain_text(path).lstrip()
     except FluostreamError:
         return False
+    if path.suffix.lower() == ".obj":
+        # meshio wants as many normals and texture coordinates as there are nodes.
+        text = re.sub(rb"(?m)^v[nt]\s.*\n", b"", text)
     copy.parent.mkdir()
     copy.write_bytes(text)
     return text != path.read_bytes()
@@ -68,10 +72,15 @@ def _raw(arrays: dict[str, np.ndarray]) -> RawMesh:
     for number, kind in enumerate(arrays["kinds"].tolist()):
         shape = _SHAPES.get(kind.rstrip("0123456789"))
         nodes = arrays[f"block {number}"]
+        rows = before + np.arange(len(nodes))
+        before += len(nodes)
+        if kind == "polygon" and nodes.ndim == 2:
+            fan = [nodes[:, [0, last - 1, last]] for last in range(2, nodes.shape[1])]
+            blocks += [Block(Shape.TRIANGLE, whole(triangles), rows) for triangles in fan]
+            continue
         if shape is None or nodes.ndim != 2 or nodes.shape[1] < shape.corners:
             raise Unreadable(f"it has {kind} cells", "Mesh it with triangles or tetrahedra.")
-        blocks.append(Block(shape, whole(nodes), before + np.arange(len(nodes))))
-        before += len(nodes)
+        blocks.append(Block(shape, whole(nodes), rows))
     node_data, cell_data = (
         {name[5:]: values for name, values in arrays.items() if name.startswith(prefix)}
         for prefix in ("node ", "cell ")

@@ -1,0 +1,1 @@
+"""The formats of CT and label volumes."""
