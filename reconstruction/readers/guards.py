@@ -44,4 +44,6 @@ def parsing(path: Path, kind: str, remedy: str = "Copy or save it again.") -> It
         raise FluostreamError(f"{path} may not be read. Check its permissions.") from None
     except Exception as error:
         cause = printable(str(error)[:200]) or type(error).__name__
+        if isinstance(error, KeyError):
+            cause = f"{cause} is missing or unknown"
         raise FluostreamError(f"{path} cannot be read as {kind} ({cause}). {remedy}") from None

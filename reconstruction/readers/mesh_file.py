@@ -32,7 +32,8 @@ class MeshFile:
     """A mesh with the named arrays that came with it, each with one value per node or cell.
 
     `region_names` go with the usual array of labels. `numbering` explains those labels where the
-    file does not give them. `origin` is None if nodes and cells are the file's own.
+    file does not give them. `origin` is None if nodes and cells are the file's own. `spacing` is
+    that at which voxels were meshed.
     """
 
     mesh: Mesh
@@ -42,6 +43,7 @@ class MeshFile:
     region_names: dict[int, str] = field(default_factory=dict)
     numbering: str = ""
     origin: Origin | None = None
+    spacing: float | None = None
 
     @property
     def in_file(self) -> Origin:

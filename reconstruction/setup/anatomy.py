@@ -56,7 +56,7 @@ def mesh_label_volume(config: Config, triangles: Floats | None = None) -> MeshFi
     for label in sorted(_named_regions(config, grid.names) - {0, *np.unique(labels).tolist()}):
         labels = _with_small_region(mesh, labels, label, block, spacing, name)
     regions = {"region": labels.astype(float)}
-    return MeshFile(mesh, cell_data=regions, volume=grid, region_names=grid.names)
+    return MeshFile(mesh, cell_data=regions, volume=grid, region_names=grid.names, spacing=spacing)
 
 
 def _default_spacing(block: LabelVolume, config: Config, names: dict[int, str]) -> float:
@@ -101,7 +101,8 @@ def _named_regions(config: Config, names: dict[int, str]) -> set[int]:
     tables = [value for medium in _media(config) for _, value in medium if isinstance(value, dict)]
     keys = {key for table in tables for key in table}
     by_name = {label for key in keys for label in labels_meant(key, list(names), names)}
-    return by_name | {int(key) for key in keys if key.isdecimal()} | {*config.support.regions or ()}
+    by_number = {int(key) for key in keys if key.isdecimal()}
+    return by_name | by_number | set(config.support.regions or ())
 
 
 def _extent(block: LabelVolume) -> Floats:
@@ -130,11 +131,11 @@ def _cleaned(volume: LabelVolume, name: str) -> LabelVolume:
     if whole - kept > _NEGLIGIBLE * kept:
         lost = sorted(volume.region_volumes().keys() - piece.region_volumes().keys())
         _report(
-            f"{name}: left out {whole - kept:,.4g} mm³ of voxels that do not touch the body of "
-            f"{kept:,.0f} mm³, as a bed would not. "
+            f"{name}: left out {whole - kept:,.4g} mm³ of voxels, such as a bed, that do not touch "
+            f"the body of {kept:,.0f} mm³. "
             + (f"The labels {list_regions(lost, {})} are lost altogether. " if lost else "")
-            + "Set them to 0, or join them to it if they belong. If the piece kept is the bed, "
-            "set that to 0."
+            + "The piece kept may be the bed, so look at it with `setup`. Set all but the body to "
+            "0, and join what belongs to it."
         )
     if filled - kept > _NEGLIGIBLE * kept:
         _report(
@@ -150,8 +151,9 @@ def _check_body(mesh: Mesh, body: LabelVolume, spacing: float, name: str) -> Non
         return
     message = (
         f"{name}: a mesh with a spacing of {spacing:g} has {share:.0%} of the body's volume. The "
-        f"body spans {size_text(body.grid)}, and parts thinner than the spacing or than two voxels are "
-        "lost. Lower [mesh] spacing, and check that all tissue has a label, not only skin or bone."
+        f"body spans {size_text(body.grid)}, and parts thinner than the spacing or than two "
+        "voxels are lost. Lower [mesh] spacing, and check that all tissue has a label, not only "
+        "skin or bone."
     )
     if abs(share - 1) > 0.5:
         raise FluostreamError(message)

@@ -94,7 +94,7 @@ def _cause_of_mismatch(found: Fiducials, size: float) -> str:
     ratio = _rms(anatomy - anatomy.mean(axis=0)) / size
     mirrored = anatomy * [-1, *np.ones(anatomy.shape[1] - 1)]
     mended = {
-        "One set is the mirror image of the other. Reverse one axis of a left-handed set.": mirrored,
+        "One set is the mirror image of the other: one of its axes is reversed.": mirrored,
         f"The anatomy's lie {ratio:.3g} times as far apart. Check their units.": anatomy / ratio,
     }
     for order in islice(permutations(range(len(anatomy))), _MOST_ORDERS):

@@ -119,8 +119,8 @@ def _coordinates(given: Floats, blocks: list[Block], path: Path) -> Floats:
     if (spans[dimension:] > 1e-9 * spans.max()).any():
         raise FluostreamError(
             f"{path} has {blocks[0].shape.plural} that do not lie in a plane of constant z. "
-            "If it is a surface, save it as STL, or mesh the volume inside with tetrahedra. If Gmsh "
-            "has done so, put the volume in a Physical Volume, or it is not saved."
+            "If it is a surface, save it as STL, or mesh the volume inside with tetrahedra. If "
+            "Gmsh has done so, put the volume in a Physical Volume, or it is not saved."
         )
     return np.ascontiguousarray(points[:, :dimension])
 

@@ -166,10 +166,10 @@ def test_channels_and_other_formats_do_not_pass_for_slices(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", channels, imagej=True, metadata={"axes": "ZCYX"})
     with pytest.raises(FluostreamError, match="single channel"):
         read_volume(tmp_path / "a.tif", 1.0)
-    (tmp_path / "a.seg.nrrd").write_text("NRRD0004")
-    assert is_volume_file(tmp_path / "a.seg.nrrd")
+    (tmp_path / "a.raw").write_bytes(bytes(210))
+    assert is_volume_file(tmp_path / "a.raw")
     with pytest.raises(FluostreamError, match="Save its labels as NIfTI"):
-        read_volume(tmp_path / "a.seg.nrrd")
+        read_volume(tmp_path / "a.raw")
 
 
 def test_too_many_voxels_are_refused_from_the_header(tmp_path):
