@@ -40,7 +40,7 @@ def build(config, path):
         "mb": Path(path).stat().st_size / 1e6,
         "nodes": len(model.scene.mesh.points),
         "sources": model.shape[1],
-        "detector_modes": model.compression.detector_modes.shape[1],
+        "detector_modes": model.compression.space.detector_modes.shape[1],
         "terms": len(getattr(model.reduced, "mixing", ())),
         "rank": model.reduced.rank,
         "share": model.certificate.error_bound / model.certificate.tolerance,

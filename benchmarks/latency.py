@@ -31,9 +31,7 @@ def plausible_readings(model):
     """The reduced model's data for a smooth image, with noise. Any data take the same time."""
     rng, modes, values = np.random.default_rng(0), model.compression, model.singular_values
     matrix = model.reduced.expand(values**1.5 * rng.standard_normal(len(values)))
-    detectors = modes.detector_modes if model.detector_duals is None else model.detector_duals
-    sources = modes.source_modes if model.source_duals is None else model.source_duals
-    readings = detectors @ matrix @ sources.T
+    readings = modes.space.unfold(matrix).T
     return readings + 0.01 * readings.std() * rng.standard_normal(readings.shape)
 
 

@@ -56,15 +56,17 @@ def solve(config_path, model_path, readings, excitation, alpha):
     channels = [np.empty(scan.readings.shape[::-1]) for _ in range(2)]
     as_float(scan.readings.T, channels[0])
     as_float(scan.excitation.T, channels[1])
-    frames = rules.prepare(sources, *channels)
+    frames = rules.preprocessing.prepare(sources, *channels, rules.space.ratio_rule)
 
     live = problem.detectors.live
-    u = _fields(factors[0], problem.sources, support, np.diag(rules.weights.sources))
-    v = _fields(factors[1], problem.detectors, support, np.diag(rules.weights.detectors)[:, live])
+    u = _fields(factors[0], problem.sources, support, np.diag(rules.space.source_weights))
+    v = _fields(
+        factors[1], problem.detectors, support, np.diag(rules.space.detector_weights)[:, live]
+    )
     counted = ~np.broadcast_to(frames.unusable, frames.values.shape)[:, live].T
-    data = (frames.values * rules.weights.of(sources))[:, live].T
+    data = (frames.values * rules.space.weights(sources))[:, live].T
     mass = problem.mesh.lumped_mass[support]
-    penalty = node_penalty(squared_rows(u), squared_rows(v), sensitivity=True)
+    penalty = node_penalty(squared_rows(u) * squared_rows(v), sensitivity=True)
     u *= np.sqrt(mass / penalty)[:, None]
     pieces = blocks(len(support), 2048)
 

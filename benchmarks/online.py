@@ -14,7 +14,9 @@ if __name__ == "__main__":
     model, readings = build_model(config), SimulatedScanner(config).record().readings
     solver, modes = Solver(model, Method(alpha=ALPHA)), model.compression
     result = solver.solve(readings)
-    tensor = baselines.fields(make_problem(config), (modes.source_modes, modes.detector_modes))
+    tensor = baselines.fields(
+        make_problem(config), (modes.space.source_modes, modes.space.detector_modes)
+    )
     ours, rows = median_seconds(lambda: solver.redo(result), 51), []
     for within in (1e-2, 1e-3):
         image = result.concentration[model.support]

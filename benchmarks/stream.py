@@ -30,7 +30,7 @@ def ring_model(folder, sources, detectors):
         **{side: {"kind": "ring", "count": count} for side, count in rings.items()},
     )
     modes = build_model(config, path := Path(folder, f"{sources}.hdf5")).compression
-    return path, f"{modes.detector_modes.shape[1]} × {modes.source_modes.shape[1]}"
+    return path, f"{modes.space.detector_modes.shape[1]} × {modes.space.source_modes.shape[1]}"
 
 
 def send_scans(pipeline, frames, sources, scans, *, skipped=0, **options):

@@ -6,25 +6,27 @@ from pathlib import Path
 
 import numpy as np
 
-from reconstruction import advice
-from reconstruction.core.arrays import Floats, digest
+from reconstruction.building import advice
+from reconstruction.building.plan import BuildPlan, plan_build
+from reconstruction.building.reading_rules import reading_rules, scanner_fingerprint
+from reconstruction.building.reduce import reduce_problem
+from reconstruction.core.arrays import digest
 from reconstruction.core.atomic import check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import serial_blas
 from reconstruction.forward import fields
-from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
+from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
+from reconstruction.model.preprocessing import Preprocessing
 from reconstruction.model.scene import Scene
-from reconstruction.reading_rules import ReadingRules, reading_rules
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.problem import make_problem, memory_of
 from reconstruction.store.hdf5 import read_file
 from reconstruction.store.model_file import save_model
 from reconstruction.store.problem_file import problem_contents
-from reconstruction.weighting import choose_kind, reduce_weighted, weighs_afterwards
 
 
 @serial_blas()
@@ -41,10 +43,12 @@ def build_model(
     progress("Meshing", None)
     problem = make_problem(config)
     rules = reading_rules(config, problem)
-    model = _model_of(config, problem, rules, progress)
+    plan = plan_build(config, problem, rules.measured)
+    model = _model_of(config, problem, rules, plan, progress)
     if path is not None:
         progress("Writing the model", None)
-        save_model(model, Path(path), problem_contents(problem), _origin(config, problem, rules))
+        origin = _origin(config, problem, rules) | plan.weights.attributes()
+        save_model(model, Path(path), problem_contents(problem), origin)
     return model
 
 
@@ -59,45 +63,36 @@ def is_current(config: Config, path: Path) -> bool:
         return False
 
 
-def _model_of(config: Config, problem: Problem, rules: ReadingRules, progress: Progress) -> Model:
-    kind, memory = choose_kind(config, problem), memory_of(config)
+def _model_of(
+    config: Config, problem: Problem, rules: Preprocessing, plan: BuildPlan, progress: Progress
+) -> Model:
+    kind, memory, measured = plan.weights.kind, memory_of(config), rules.measured
     factors = fields.factorise(problem, memory, progress)
     light = None
     if rules.born or rules.bleed or kind in ("born", "frames"):
         progress("Modelling the excitation light", None)
-        size = 16 * len(problem.sources) * len(problem.detectors)
-        memory.require(size, "the excitation of every pair", "Set [readings] born = false.")
-        light = fields.direct_light(factors[0], problem.sources, problem.detectors)
-        light = np.ascontiguousarray(light.T)
-        advice.check_light(problem, light, rules.measured)
-    found = reduce_weighted(config, problem, factors, light, rules.measured, progress)
-
+        remedy = "Set [readings] born = false."
+        memory.require(16 * measured.size, "the excitation of every pair", remedy)
+        light = fields.excitation_table(factors[0], problem)
+        advice.check_light(problem, light, measured)
+    found = reduce_problem(problem, plan, factors, light, measured, memory, progress)
     if problem.has_point_optodes and kind == "uniform" and config.version == 1:
-        advice.check_balance(problem, found.penalty, light, rules.measured)
+        advice.check_balance(problem, found.penalty, light, measured)
 
-    weights = found.weights
-    tables = weights.sources, weights.detectors, weights.pairs
-    arrays = [table for table in tables if isinstance(table, np.ndarray)]
-    identity = digest(found.source_modes, found.detector_modes, *arrays)
-    compression = replace(
-        rules.without_modes(problem),
-        signature=replace(problem.signature, model=identity[:8] + rules.fingerprint()[:8]),
-        source_modes=found.source_modes,
-        detector_modes=found.detector_modes,
-        born_weights=weighs_afterwards(config, kind),
-        excitation=light,
-        weights=weights,
+    signature = replace(
+        problem.signature,
+        model=found.space.fingerprint()[:8] + rules.fingerprint()[:8],
+        weighting=kind,
+        scanner=scanner_fingerprint(config, rules),
     )
     support = np.flatnonzero(problem.support)
     return Model(
-        compression=compression,
+        compression=Compression(signature, replace(rules, excitation=light), found.space),
         reduced=found.reduced,
         certificate=found.certificate,
         scene=_scene_of(problem),
         support=support,
         norm_weights=problem.mesh.lumped_mass[support] * found.penalty,
-        source_duals=_duals(problem.sources, found.source_modes),
-        detector_duals=_duals(problem.detectors, found.detector_modes),
     )
 
 
@@ -112,11 +107,7 @@ def _scene_of(problem: Problem) -> Scene:
     )
 
 
-def _duals(optodes: Optodes, modes: Floats) -> Floats | None:
-    return None if optodes.gram is None else optodes.gram @ modes
-
-
-def _origin(config: Config, problem: Problem, rules: ReadingRules) -> dict[str, str]:
+def _origin(config: Config, problem: Problem, rules: Preprocessing) -> dict[str, str]:
     settings = config.model_dump_json(exclude={"phantom", "noise", "scan"}, exclude_defaults=True)
     signature = problem.signature
     parts = [signature.mesh, signature.optics, signature.optodes]

@@ -4,15 +4,16 @@ The full problem is solved afresh in float64, and Lanczos iteration finds the no
 from explicit residuals in data space: no sketch, Gram matrix or bound of the build is involved.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
-from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from reconstruction.building.plan import WeightRule
+from reconstruction.building.weighting import factored_weights, pair_weights
 from reconstruction.core.arrays import Floats, blocks
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
@@ -20,11 +21,11 @@ from reconstruction.core.threads import in_parallel, serial_blas, summed
 from reconstruction.forward.checked import CheckedSolver
 from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
+from reconstruction.model.data_space import TableSpace
 from reconstruction.model.model import Model
-from reconstruction.store.hdf5 import read_file
+from reconstruction.store.hdf5 import Reader, read_file
 from reconstruction.store.model_file import load_model
 from reconstruction.store.problem_file import read_problem
-from reconstruction.weighting import factored_weights, pair_table
 
 _PROBES = 32
 _EXACT_WORK = 1e10  # nodes × sources × detectors up to which the light of every optode is kept
@@ -35,8 +36,9 @@ _MOST_MISMATCH = 1e-4
 
 @dataclass(frozen=True)
 class Verification:
-    """`error` is ‖T - Q_N T‖ as measured: `exact`, or with the modes' tail sampled by probes.
+    """What `verify_model` found.
 
+    `error` is ‖T - Q_N T‖ as measured: `exact`, or with the modes' tail sampled by probes.
     `defect` is how far the modes, P_N, the synthesis basis and the norm of c are from what they
     claim to be. The mismatches are the largest relative ones of the stored tables.
     """
@@ -71,6 +73,7 @@ def verify_model(path: str | PathLike[str], *, progress: Progress = silent) -> V
     model, rng = load_model(path), np.random.default_rng()
     with read_file(Path(path), "model") as file:
         problem = read_problem(file, model)
+        rule = _stored_rule(file, model)
     progress("Assembling", None)
     matrices = problem.matrices()
     progress("Factorising", None)
@@ -78,11 +81,12 @@ def verify_model(path: str | PathLike[str], *, progress: Progress = silent) -> V
     if matrices[1] is not matrices[0]:
         emission = CheckedSolver(matrices[1], problem.mesh.points, model.support)
 
-    stored_light, light = model.compression.excitation, None
+    stored_light, light = model.compression.preprocessing.excitation, None
     excitation_mismatch = 0.0
     if stored_light is not None:
         progress("Modelling the excitation light", None)
-        light = excitation.direct_light(problem.sources.loads, problem.detectors.loads)
+        loads = [(view.sources.loads, view.detectors.loads) for view in problem.views]
+        light = np.vstack([excitation.direct_light(*of_view) for of_view in loads])
         excitation_mismatch = _mismatch(stored_light[np.arange(len(light))], light)
     progress("Solving for the optodes", None)
     operator = _Operator(model, problem, excitation, emission, rng)
@@ -94,8 +98,14 @@ def verify_model(path: str | PathLike[str], *, progress: Progress = silent) -> V
         defect=_defect(model, operator, rng),
         exact=operator.exact,
         excitation_mismatch=excitation_mismatch,
-        weights_mismatch=_weights_mismatch(model, problem, light, operator),
+        weights_mismatch=_weights_mismatch(model, rule, problem, light, operator),
     )
+
+
+def _stored_rule(file: Reader, model: Model) -> WeightRule:
+    """Files of format version 2 do not hold the constants, and were built with these."""
+    constants = file.get("weights_power", 0.8), file.get("weights_camera_range", 1e-3)
+    return WeightRule(model.compression.space.weighting, *constants)
 
 
 class _Side:
@@ -109,18 +119,17 @@ class _Side:
         self,
         solver: CheckedSolver,
         optodes: Optodes,
-        weights: Floats | None,
         modes: Floats,
         sample: np.random.Generator | None,
         keep: bool,
     ) -> None:
         self._solver, self._loads = solver, optodes.loads
-        if weights is not None:
-            self._loads = csr_array(optodes.loads @ diags_array(weights))
         upper = None if optodes.gram is None else cholesky(optodes.gram.toarray())
         self.modes = modes if upper is None else upper @ modes
         count, rank = modes.shape
-        self.defect = float(np.abs(self.modes.T @ self.modes - np.eye(rank)).max())
+        # A view that needs fewer modes than another has columns of zeros.
+        identity = np.diag(1.0 * modes.any(axis=0))
+        self.defect = float(np.abs(self.modes.T @ self.modes - identity).max())
         self.sampled = sample is not None and count - rank > _PROBES
         self.fields: Floats | None = None
         if not keep:
@@ -151,8 +160,33 @@ class _Side:
         return np.concatenate(list(parts))
 
 
+@dataclass(frozen=True)
+class _View:
+    """One block of T, without pair weights. The side with fewer optodes has kept its light."""
+
+    sources: _Side
+    detectors: _Side
+    by_detectors: bool
+
+    def read(self, density: Floats) -> Floats:
+        """Vᵀ diag(density) U."""
+        if self.by_detectors:
+            return self.sources.read(self._kept(self.detectors), density).T
+        return self.detectors.read(self._kept(self.sources), density)
+
+    def spread(self, data: Floats) -> Floats:
+        if self.by_detectors:
+            return self.sources.spread(self._kept(self.detectors), data.T)
+        return self.detectors.spread(self._kept(self.sources), data)
+
+    @staticmethod
+    def _kept(side: _Side) -> Floats:
+        assert side.fields is not None
+        return side.fields
+
+
 class _Operator:
-    """W ∘ T, from images of Euclidean norm to data (detectors, sources) in orthonormal bases."""
+    """W ∘ T, from images of Euclidean norm to the views' data (detectors, sources) side by side."""
 
     def __init__(
         self,
@@ -162,47 +196,61 @@ class _Operator:
         emission: CheckedSolver,
         rng: np.random.Generator,
     ) -> None:
-        rules, weights = model.compression, model.compression.weights
+        space = model.compression.space
         self.mass = problem.mesh.lumped_mass[model.support]
         self._scale = self.mass / np.sqrt(model.norm_weights)
-        counts = len(problem.sources), len(problem.detectors)
-        self._table = 1.0 if weights.pairs is None else weights.pairs[np.arange(counts[0])].T
-        small = weights.pairs is not None or len(self.mass) * counts[0] * counts[1] <= _EXACT_WORK
-        solving = not small and problem.has_point_optodes and min(counts) <= _MOST_SOLVES
+        is_table = isinstance(space, TableSpace)
+        self._table = space.weights().T if is_table else 1.0
+        sources, detectors = problem.sources, problem.detectors
+        if space.source_weights is not None and space.detector_weights is not None:
+            sources = sources.scaled(space.source_weights)
+            detectors = detectors.scaled(space.detector_weights)
+
+        counts = len(sources), len(detectors)
+        small = is_table or len(self.mass) * counts[0] * counts[1] <= _EXACT_WORK
+        few = min(counts) <= _MOST_SOLVES * space.view_count
+        solving = not small and problem.has_point_optodes and few
         sample = None if small or solving else rng
-        self._swapped = counts[0] > counts[1]
-        keeps = [not solving or side == self._swapped for side in (0, 1)]
+        by_detectors = counts[0] > counts[1]
+        keeps = [not solving or side == by_detectors for side in (0, 1)]
         columns = min(counts) if solving else sum(counts)
         if sample:
-            columns = rules.source_modes.shape[1] + rules.detector_modes.shape[1] + 2 * _PROBES
+            modes = space.source_modes.shape[1] + space.detector_modes.shape[1]
+            columns = space.view_count * (modes + 2 * _PROBES)
         size = 8 * len(self.mass) * columns
         Memory().require(size, "verifying this model", "Verify it on a larger host.")
-        self.sources = _Side(
-            excitation, problem.sources, weights.sources, rules.source_modes, sample, keeps[0]
-        )
-        self.detectors = _Side(
-            emission, problem.detectors, weights.detectors, rules.detector_modes, sample, keeps[1]
-        )
-        self.exact = not (self.sources.sampled or self.detectors.sampled)
-        sides = self.sources, self.detectors
-        fewer, self._more = sides[::-1] if self._swapped else sides
-        assert fewer.fields is not None
-        self._fields = fewer.fields
+        self._views = [
+            _View(
+                _Side(excitation, sources[s], space.source_modes[s], sample, keeps[0]),
+                _Side(emission, detectors[d], space.detector_modes[d], sample, keeps[1]),
+                by_detectors,
+            )
+            for s, d in ((block.sources, block.detectors) for block in space.blocks)
+        ]
+        self.sides = [side for view in self._views for side in (view.sources, view.detectors)]
+        self.exact = not any(side.sampled for side in self.sides)
 
     def unweighted(self, density: Floats) -> Floats:
         """Vᵀ diag(density) U, without the table of pair weights."""
-        data = self._more.read(self._fields, density)
-        return data.T if self._swapped else data
+        return np.hstack([view.read(density) for view in self._views])
 
     def __call__(self, image: Floats) -> Floats:
         return np.asarray(self._table * self.unweighted(self._scale * image))
 
     def adjoint(self, data: Floats) -> Floats:
-        data = self._table * data
-        return self._scale * self._more.spread(self._fields, data.T if self._swapped else data)
+        images = [view.spread(part) for view, part in self._by_view(self._table * data)]
+        return np.asarray(self._scale * np.sum(images, axis=0))
 
     def in_modes(self, data: Floats) -> Floats:
-        return self.detectors.modes.T @ (data @ self.sources.modes)
+        parts = self._by_view(data)
+        return np.hstack([v.detectors.modes.T @ (part @ v.sources.modes) for v, part in parts])
+
+    def from_modes(self, matrix: Floats) -> Floats:
+        parts = self._by_view(matrix)
+        return np.hstack([v.detectors.modes @ (part @ v.sources.modes.T) for v, part in parts])
+
+    def _by_view(self, data: Floats) -> list[tuple[_View, Floats]]:
+        return list(zip(self._views, np.hsplit(data, len(self._views)), strict=True))
 
 
 def _error(model: Model, operator: _Operator) -> float:
@@ -213,7 +261,7 @@ def _error(model: Model, operator: _Operator) -> float:
         data = operator(image.ravel())
         for _ in range(2):
             kept = reduced.expand(reduced.coordinates(operator.in_modes(data)))
-            data -= operator.detectors.modes @ (kept @ operator.sources.modes.T)
+            data -= operator.from_modes(kept)
         return operator.adjoint(data) / bound**2
 
     if nodes < 3:
@@ -240,24 +288,19 @@ def _defect(model: Model, operator: _Operator, rng: np.random.Generator) -> floa
         (seen - values * probe) / np.hypot(values, 1e-4 * values[0]),
     )
     defects = [np.linalg.norm(echo) / np.linalg.norm(probe) for echo in echoes]
-    return float(np.max([operator.sources.defect, operator.detectors.defect, *defects]))
+    return float(np.max([*(side.defect for side in operator.sides), *defects]))
 
 
 def _weights_mismatch(
-    model: Model, problem: Problem, light: Floats | None, operator: _Operator
+    model: Model, rule: WeightRule, problem: Problem, light: Floats | None, operator: _Operator
 ) -> float:
-    rules = model.compression
-    if rules.weights.trivial:
-        return 0.0
-    sources = np.arange(len(problem.sources))
-    measured = np.outer(rules.live_sources, rules.live_detectors)
-    if rules.links is not None:
-        measured &= rules.links[sources]
-    kind, stored = rules.weights.kind, rules.weights.of(sources)
-    if rules.weights.pairs is None:
-        return _mismatch(stored, factored_weights(kind, problem, light, measured).of(sources))
-    glow = operator.unweighted(operator.mass).T
-    return _mismatch(stored, pair_table(kind, problem, light, measured, glow))
+    space, measured = model.compression.space, model.compression.preprocessing.measured
+    if isinstance(space, TableSpace):
+        glow = operator.unweighted(operator.mass).T
+        return _mismatch(space.weights(), pair_weights(rule, problem, light, measured, glow))
+    sources, detectors = factored_weights(rule, problem, light, measured) or (None, None)
+    fresh = replace(space, source_weights=sources, detector_weights=detectors)
+    return _mismatch(space.weights(), fresh.weights())
 
 
 def _mismatch(stored: Floats, fresh: Floats) -> float:

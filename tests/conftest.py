@@ -47,7 +47,7 @@ class Case:
 
     def compressed(self, readings):
         modes = self.model.compression
-        return modes.detector_modes.T @ readings @ modes.source_modes
+        return modes.space.detector_modes.T @ readings @ modes.space.source_modes
 
 
 def _case(text):

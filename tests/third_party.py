@@ -23,7 +23,7 @@ def slab(folder):
         meshio.Mesh(data["points"], [("tetra", data["cells"])]).write(path := f"{scratch}/slab.vtu")
         model = build_model(Config.model_validate(settings | {"mesh": {"file": path}}))
     target = np.average(data["points"], axis=0, weights=data["concentration"])
-    error = np.abs(model.compression.excitation.T / data["excitation"] - 1).max()
+    error = np.abs(model.compression.preprocessing.excitation.T / data["excitation"] - 1).max()
     return error, np.linalg.norm(Solver(model).solve(data["emission"]).peak - target)
 
 
@@ -43,7 +43,7 @@ def mouse(folder, **choices):
     model = build_model(mouse_config(folder, **choices))
     scan = read_scan(folder / "mouse-head/Mouse_head_data.paa", model.shape)
     known = np.isfinite(scan.excitation)
-    logs = np.log([model.compression.excitation.T[known], scan.excitation[known]])
+    logs = np.log([model.compression.preprocessing.excitation.T[known], scan.excitation[known]])
     solvers = (Solver(model, Method(nonnegative=choice)) for choice in (False, True))
     residuals = [solver.solve(scan.readings, scan.excitation).fit.residual for solver in solvers]
     return np.corrcoef(logs)[0, 1], *residuals

@@ -13,11 +13,12 @@ from acquisition.protocol.wire import Control, Kind, Malformed
 from reconstruction.core.signature import Signature
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
+from reconstruction.model.statistics import STATISTICS
 from reconstruction.model.tally import Tally
 
 _LAST_SECOND = 253402300799  # of the year 9999
 _METADATA_DEPTH = 32
-_TEXT_BYTES_PER_SOURCE = 40
+_TEXT_BYTES_PER_SOURCE = 14 + 26 * len(STATISTICS)
 
 
 def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
@@ -32,7 +33,7 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         "lit": wire.pack_sources(tally.lit),
         "normalised": tally.normalised,
     }
-    for name, by_source in (("saturated", tally.saturated), ("agreement", tally.agreement)):
+    for name, by_source in [("saturated", tally.saturated), *tally.statistics.items()]:
         if by_source is not None:
             fields[name] = np.nan_to_num(by_source).tolist()
     missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
@@ -70,7 +71,9 @@ def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, 
     tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
     tally.normalised = message.get("normalised", bool)
     tally.saturated = _by_source(message, "saturated", np.int32, sources)
-    tally.agreement = _by_source(message, "agreement", np.float64, sources)
+    for name in STATISTICS:
+        if (values := _by_source(message, name, np.float64, sources)) is not None:
+            tally.statistics[name] = values
     return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
 
 
@@ -108,7 +111,8 @@ def _shallow(value: Any, depth: int) -> bool:
 
 def signature_of(message: Control) -> Signature:
     """The signature among the fields of a START or a HELLO."""
-    parts = {name: message.get(name, str, "") for name in ("mesh", "optics", "optodes", "model")}
+    names = "mesh", "optics", "optodes", "model", "weighting", "scanner"
+    parts = {name: message.get(name, str, "") for name in names}
     return Signature(message.get("sources", int), message.get("detectors", int), **parts)
 
 

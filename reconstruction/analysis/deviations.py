@@ -77,7 +77,10 @@ class Deviations:
 
 
 def _check_model(result: Result, model: Model) -> None:
-    if differences := result.signature.differences(model.compression.signature):
+    differences = result.signature.differences(model.compression.signature)
+    if not (differences or result.certificate.same_reduction(model.certificate)):
+        differences = ["its tolerance or its support differs"]
+    if differences:
         raise FluostreamError(
             f"The scan '{result.scan.label}' was solved with another model: "
             f"{'; '.join(differences)}. Give the model that it was made with."

@@ -75,13 +75,17 @@ class NoiseReader:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._analyse, self._subtract = Analyser(model), Subtractor(model)
-        self._across_detectors = _differences(model.scene.detector_positions)
-        self._across_sources = _differences(model.scene.source_positions)
-        rules = model.compression
-        sources = np.arange(len(rules.source_modes))
-        shape = len(rules.detector_modes), len(sources)
-        self._weights = np.broadcast_to(rules.weights.of(sources).T, shape)
-        self._factors = rules.pair_scales(sources).T ** 2 if rules.born_weights else 1.0
+        rules, space, scene = model.compression.preprocessing, model.compression.space, model.scene
+        self._across = [
+            (
+                _differences(scene.detector_positions[block.detectors]),
+                _differences(scene.source_positions[block.sources]),
+            )
+            for block in space.blocks
+        ]
+        self._weights = np.broadcast_to(space.weights(), space.shape).T
+        self._factors = space.fit_weights().T ** 2
+        sources = np.arange(space.shape[0])
         self._light = np.ones(1) if rules.excitation is None else rules.light(sources).T
 
     def evidence(self, result: Result) -> Evidence | None:
@@ -92,7 +96,7 @@ class NoiseReader:
         spectrum = self._analyse(tally).exact()
         counted = Pattern.of(tally, rules).counted(rules).T & (self._weights > 0)
         spare = np.count_nonzero(counted) - len(spectrum.values)
-        in_h1 = model.source_duals is not None or model.detector_duals is not None
+        in_h1 = not rules.space.euclidean
         if spare < _LEAST_SPARE_READINGS or (in_h1 and spectrum.rotation is not None):
             return None
         fit = PairFit(model, spectrum, counted * self._factors)
@@ -129,7 +133,8 @@ class NoiseReader:
         )
 
     def _roughness(self, values: Floats) -> Floats:
-        return np.asarray(self._across_detectors @ values @ self._across_sources.T)
+        views = zip(self._across, np.hsplit(values, len(self._across)), strict=True)
+        return np.hstack([detectors @ view @ sources.T for (detectors, sources), view in views])
 
 
 def simulated(fit: PairFit, variances: Floats, count: int) -> Iterator[Floats]:

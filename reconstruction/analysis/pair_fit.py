@@ -31,17 +31,15 @@ class PairFit:
 
     def influence(self, weights: Floats) -> Floats:
         """The derivative of `weights` @ data by each pair's value."""
-        modes = self.model.compression
-        return modes.detector_modes @ self._predicted(weights) @ modes.source_modes.T
+        return self.model.compression.space.unfold(self._predicted(weights), adjoint=True).T
 
     def compressed(self, values: Floats) -> Floats:
         """M_KK of the pairs' values."""
-        modes = self.model.compression
-        return modes.detector_modes.T @ values @ modes.source_modes
+        return self.model.compression.space.fold(values.T)
 
     def explained(self, matrix: Floats) -> Floats:
         """The operator's values for the least-squares fit to this M_KK, at the gaps too."""
-        return self.model.unfold(self._predicted(self.data(matrix))).T
+        return self.model.compression.space.unfold(self._predicted(self.data(matrix))).T
 
     def residual(self, matrix: Floats) -> Floats:
         """What no image explains, as far as M_KK has kept it."""
@@ -49,7 +47,7 @@ class PairFit:
             fitted = self._predicted(self.data(matrix))
         else:
             fitted = self.compressed(self.factors * self.explained(matrix))
-        return self.model.unfold(matrix - fitted).T
+        return self.model.compression.space.unfold(matrix - fitted).T
 
     def _predicted(self, data: Floats) -> Floats:
         """M_KK of a whole scan of the image that has these data."""

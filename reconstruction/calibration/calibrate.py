@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from reconstruction.building.reading_rules import reading_rules
 from reconstruction.calibration import mistakes
 from reconstruction.calibration.absorption import Lighting, fit_absorption
 from reconstruction.calibration.fitted_file import write_fitted
@@ -22,7 +23,6 @@ from reconstruction.forward.problem import Problem
 from reconstruction.geometry.mesh import refine_corner_values
 from reconstruction.online.frames import Comparison
 from reconstruction.readers.mesh_file import MeshFile
-from reconstruction.reading_rules import reading_rules
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.media import read_media
@@ -69,7 +69,7 @@ def calibrate(
     if not (problem.unit and problem.has_point_optodes):
         raise FluostreamError("A calibration needs point optodes, and optics with mua and musp.")
     rules = reading_rules(settings, problem)
-    readings = read_excitation_for(rules.without_modes(problem), Path(excitation))
+    readings = read_excitation_for(rules, Path(excitation))
     measurement = Measurement(readings, rules, problem)
     light = measurement.light()
     used = measurement.trusted(light)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 from reconstruction.forward.problem import Problem
 from reconstruction.model.cleaning import as_float
-from reconstruction.reading_rules import ReadingRules
+from reconstruction.model.preprocessing import Preprocessing
 
 _CAMERA_RANGE = 0.01  # below this share of a frame's peak, noise and stray light take over
 _NEAR_FIELD = 2.0  # transport lengths from a source within which diffusion is a poor model
@@ -21,7 +21,7 @@ class Measurement:
     """The raw `readings`, pixels × sources, with the rules and the scanner that they belong to."""
 
     readings: NDArray[Any]
-    rules: ReadingRules
+    rules: Preprocessing
     problem: Problem
 
     def light(self, order: Ints | None = None) -> Floats:

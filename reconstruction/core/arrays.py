@@ -1,7 +1,7 @@
 """Array types and small helpers."""
 
 import hashlib
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+
+
+class Rows(Protocol):
+    """A sources × detectors table, in memory or on disk, read by the source."""
+
+    def __getitem__(self, sources: Ints, /) -> NDArray[Any]: ...
 
 
 def blocks(count: int, size: int) -> list[slice]:

@@ -6,13 +6,18 @@ _PARTS = {
     "mesh": "the mesh differs",
     "optics": "the optics differ",
     "optodes": "the optodes' kinds or positions differ",
+    "weighting": "the pairs are weighted differently",
     "model": "the model differs (its tolerance, support or reading rules, or another build)",
 }
 
 
 @dataclass(frozen=True)
 class Signature:
-    """The numbers of optodes, and a fingerprint of each part. An empty one is not compared."""
+    """The identity of a compression: scans with the same one may be exchanged.
+
+    It has the numbers of optodes, and a fingerprint of each part. An empty one is not compared.
+    `scanner` stands for the instrument and its gains alone, which is what a standard must share.
+    """
 
     sources: int
     detectors: int
@@ -20,6 +25,8 @@ class Signature:
     optics: str = ""
     optodes: str = ""
     model: str = ""
+    weighting: str = ""
+    scanner: str = ""
 
     def differences(self, expected: "Signature") -> list[str]:
         """In words, how this differs from what is `expected`."""

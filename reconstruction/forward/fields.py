@@ -123,6 +123,12 @@ def direct_light(factor: Factor, sources: Optodes, detectors: Optodes) -> Floats
     return light
 
 
+def excitation_table(factor: Factor, problem: Problem) -> Floats:
+    """The same for every view, as a table of pairs: sources × detectors."""
+    views = [direct_light(factor, view.sources, view.detectors) for view in problem.views]
+    return np.ascontiguousarray(np.hstack(views).T)
+
+
 def unit_columns(count: int, columns: slice) -> Floats:
     """Those columns of the identity matrix."""
     return np.eye(count, columns.stop - columns.start, -columns.start)

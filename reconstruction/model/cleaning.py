@@ -1,6 +1,6 @@
 """From raw frames to the light at each detector: dark offsets, bad readings, bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,13 +34,13 @@ def as_float(readings: NDArray[Any], out: Floats) -> None:
 class Channel:
     """Frames (n, detectors) above the dark level. `unusable` includes `saturated`.
 
-    `agreement` and `excitation` are as in a tally.
+    `statistics` and `excitation` are as in a tally.
     """
 
     values: Floats
     unusable: Flags
     saturated: Flags
-    agreement: Floats | None = None
+    statistics: dict[str, Floats] = field(default_factory=dict)
     excitation: Floats | None = None
 
 

@@ -23,7 +23,7 @@ class Model:
     """A certified reduced model, from `build_model` or `load_model`.
 
     `support` lists the nodes where c may differ from zero, and ‖c‖² = Σ `norm_weights` · c² over
-    them. The duals are S·Q for optodes with the inner product S, and None for point optodes.
+    them.
     """
 
     compression: Compression
@@ -32,8 +32,6 @@ class Model:
     scene: Scene
     support: Ints
     norm_weights: Floats
-    source_duals: Floats | None
-    detector_duals: Floats | None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,11 +50,13 @@ class Model:
         matrix = np.ma.filled(self.checked(readings, "The readings").astype(float), np.nan)
         if not np.isfinite(matrix).all():
             raise FluostreamError("compress needs every reading. Solver.solve takes missing ones.")
-        rules, frames = self.compression, matrix.T
-        if rules.cleaning.bins:
-            frames = rules.cleaning.bins.means(frames)
-        frames = frames * rules.weights.of(np.arange(len(frames)))
-        return self.reduced.coordinates(rules.detector_modes.T @ frames.T @ rules.source_modes)
+        frames, bins = matrix.T, self.compression.preprocessing.cleaning.bins
+        return self.coordinates(bins.means(frames) if bins else frames)
+
+    def coordinates(self, table: Floats) -> Floats:
+        """The same for a table of pairs, sources × detectors, that is binned already."""
+        space = self.compression.space
+        return self.reduced.coordinates(space.fold(table * space.weights()))
 
     def tally(self, readings: ArrayLike, excitation: ArrayLike | None = None) -> Tally:
         """Compress a whole scan as the compressor does its frames."""
@@ -91,15 +91,6 @@ class Model:
             check_frame(array.shape[1:], pixels, self.compression.frame_shape, name)
             array = array.reshape(sources, pixels).T
         return checked_matrix(array, self.shape, name)
-
-    def unfold(self, matrix: Floats) -> Floats:
-        """The weighted readings, sources × detectors, that an M_KK stands for."""
-        rules = self.compression
-        if rules.weights.pairs is not None:
-            return matrix.T.copy()
-        sources = rules.source_modes if self.source_duals is None else self.source_duals
-        detectors = rules.detector_modes if self.detector_duals is None else self.detector_duals
-        return np.asarray(sources @ matrix.T @ detectors.T)
 
     def synthesise(self, coefficients: Floats) -> Floats:
         """The concentration with these coefficients in the basis, on every node of the mesh."""

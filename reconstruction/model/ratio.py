@@ -41,17 +41,6 @@ def born_ratio(measured: Floats, modelled: Floats, usable: Bools, steadied: bool
     return Ratio(factors, blind, dim)
 
 
-def agreement(measured: Floats, modelled: Floats, usable: Bools) -> Floats:
-    """For each frame, the cosine between the roots of measured and modelled light.
-
-    Roots keep the brightest reading from deciding alone, and make little of gains and noise.
-    """
-    measured, modelled = (np.where(usable, np.maximum(x, 0), 0) for x in (measured, modelled))
-    overlap = np.sqrt(measured * modelled).sum(axis=1)
-    norms = np.sqrt(measured.sum(axis=1) * modelled.sum(axis=1))
-    return np.asarray(np.divide(overlap, norms, out=np.ones(len(norms)), where=norms > 0))
-
-
 def _of_frame(measured: Floats, modelled: Floats) -> Ratio:
     light = np.maximum(modelled, 0)
     gain = (measured @ light) / (light @ light)

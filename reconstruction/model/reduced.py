@@ -1,6 +1,7 @@
 """The reduced operator T_N = Q_N T and its certificate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from reconstruction.core.threads import summed
 
 @dataclass(frozen=True)
 class Certificate:
-    """‖T - Q_N T‖ ≤ `error_bound`, except with probability `failure_probability`.
+    """The guarantee that ‖T - Q_N T‖ ≤ `error_bound`, but with `failure_probability`.
 
     The bound is the root of the sum of the four squared `*_error` parts.
     """
@@ -25,14 +26,20 @@ class Certificate:
     rounding_error: float
     failure_probability: float
 
+    def same_reduction(self, other: "Certificate") -> bool:
+        """With equal signatures, this makes two models the same as a whole."""
+        mine, theirs = ([c.operator_norm, c.tolerance, c.error_bound] for c in (self, other))
+        return bool(np.allclose(mine, theirs, rtol=1e-6, atol=0))
+
 
 @dataclass(frozen=True)
 class Reduced:
-    """T_N(c) = Q_Nᵀ Σ y for c = y @ `synthesis_basis`.
+    """The reduced operator: T_N(c) = Q_Nᵀ Σ y for c = y @ `synthesis_basis`.
 
-    P_N takes the inner products of M_KK with r outer products, `detector_terms[s] ⊗
-    source_terms[s]`, and combines them by `mixing` (r, N). The basis (N, support) is
-    orthonormal in the norm of c, and is kept in float32 because synthesis is bound by memory.
+    P_N takes the inner products of M_KK with r terms, and combines them by `mixing` (r, N). In
+    each view, term s is that view's part of `detector_terms[s] ⊗ source_terms[s]`. The basis
+    (N, support) is orthonormal in the norm of c, and is kept in float32 because synthesis is bound
+    by memory.
     """
 
     detector_terms: Floats
@@ -40,28 +47,39 @@ class Reduced:
     mixing: Floats
     singular_values: Floats
     synthesis_basis: Floats
+    view_count: int = 1
 
     @property
     def rank(self) -> int:
         return len(self.singular_values)
 
+    @cached_property
+    def terms(self) -> list[tuple[Floats, Floats]]:
+        """Each view's detector and source terms."""
+        sides = (
+            np.hsplit(side, self.view_count) for side in (self.detector_terms, self.source_terms)
+        )
+        return list(zip(*sides, strict=True))
+
     def coordinates(self, matrix: Floats) -> Floats:
         """P_N M_KK."""
+        views = list(zip(self.terms, np.hsplit(matrix, self.view_count), strict=True))
 
-        def share(terms: slice) -> Floats:
-            overlaps = np.vecdot(self.detector_terms[terms] @ matrix, self.source_terms[terms])
-            return np.asarray(overlaps @ self.mixing[terms])
+        def share(rows: slice) -> Floats:
+            overlaps = sum(np.vecdot(v[rows] @ part, u[rows]) for (v, u), part in views)
+            return np.asarray(overlaps @ self.mixing[rows])
 
         return summed(share, blocks(len(self.mixing), max(2**25 // matrix.size, 256)))
 
     def expand(self, coordinates: Floats) -> Floats:
-        """P_Nᵀ: the K × K matrix with these coordinates."""
-        return self.detector_terms.T @ ((self.mixing @ coordinates)[:, None] * self.source_terms)
+        """P_Nᵀ: the M_KK with these coordinates."""
+        shares = (self.mixing @ coordinates)[:, None]
+        return np.hstack([v.T @ (shares * u) for v, u in self.terms])
 
 
 @dataclass(frozen=True)
 class ReducedPairs:
-    """T_N for weights that do not factor. The modes are identities, so M_KK is W ∘ M itself.
+    """The reduced operator for weights that do not factor, whose M_KK is W ∘ M itself.
 
     `projection` (detectors, sources, N) holds the left singular vectors. The rest is as in
     `Reduced`.

@@ -1,12 +1,13 @@
 """All that is kept of a scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.model.cleaning import Flags
+from reconstruction.model.statistics import STATISTICS
 
 
 @dataclass
@@ -17,8 +18,8 @@ class Tally:
     was. `energy` is each source's sum of squared readings, and `lit` marks the detectors that
     ever read anything but zero. `missing` has a bit for each unusable reading, packed as
     sources × detectors, or is None if there was none. `saturated` counts those of each source
-    that were too bright, or is None. `agreement` is how well each source's excitation readings
-    follow the model, up to 1, if there are any.
+    that were too bright, or is None. `statistics` has a number for each source, under each of
+    the names in `STATISTICS` that the frames gave.
 
     Where each pair has its own weight, the Born ratio waits for the whole scan. Until then
     `excitation` holds the measured excitation, shaped like `matrix`.
@@ -31,7 +32,7 @@ class Tally:
     missing: NDArray[np.uint8] | None = None
     normalised: bool = False
     saturated: Ints | None = None
-    agreement: Floats | None = None
+    statistics: dict[str, Floats] = field(default_factory=dict)
     excitation: Floats | None = None
 
     def gaps(self) -> Bools:
@@ -45,11 +46,11 @@ class Tally:
             self.excitation = np.zeros(self.matrix.shape)
         self.excitation[:, sources] = frames.T
 
-    def record_agreement(self, sources: Ints, agreement: Floats) -> None:
-        if self.agreement is None:
-            # Frames from before a restart of an older compressor were not looked at.
-            self.agreement = np.ones(len(self.seen))
-        self.agreement[sources] = agreement
+    def record_statistics(self, sources: Ints, statistics: dict[str, Floats]) -> None:
+        for name, values in statistics.items():
+            if name not in self.statistics:
+                self.statistics[name] = np.full(len(self.seen), STATISTICS[name])
+            self.statistics[name][sources] = values
 
     def record_gaps(self, sources: Ints, unusable: Flags, saturated: Flags) -> None:
         """Note which readings of these sources' frames are left out."""

@@ -17,6 +17,10 @@ from reconstruction.offline.goal import Goal
 from reconstruction.offline.sketch import RISK, ROWS, Sketch
 
 MODES_STEP = "Finding source and detector modes"
+NO_LIGHT = (
+    "No light from the sources reaches both the support and the detectors. "
+    "Check that the mesh is in one piece, and the units of the optics."
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def find_modes(
     rounds, start = 0, None
     while True:
         rounds += 1
-        penalty = node_penalty(u.captured, v.captured, sensitivity)
+        penalty = node_penalty(u.captured * v.captured, sensitivity)
         weights = mass / penalty
         if sensitivity or start is None:
             strongest = [sketch.strongest(weights * other.captured) for sketch, other in sides]
@@ -90,14 +94,11 @@ def find_modes(
     )
 
 
-def node_penalty(u_squared: Floats, v_squared: Floats, sensitivity: bool) -> Floats:
-    """Each node's weight in the norm of c, from |u(x)|² and |v(x)|²."""
-    strength = np.sqrt(u_squared * v_squared)
+def node_penalty(squares: Floats, sensitivity: bool) -> Floats:
+    """Each node's weight in the norm of c, from the squared norm of its readings."""
+    strength = np.sqrt(squares)
     if not strength.any():
-        raise FluostreamError(
-            "No light from the sources reaches both the support and the detectors. "
-            "Check that the mesh is in one piece, and the units of the optics."
-        )
+        raise FluostreamError(NO_LIGHT)
     return strength / strength.max() + 0.01 if sensitivity else np.ones(len(strength))
 
 

@@ -18,6 +18,7 @@ from reconstruction.core.threads import for_each, summed
 from reconstruction.model.reduced import Certificate, ReducedPairs
 from reconstruction.offline.goal import Goal
 from reconstruction.offline.lanczos import Hint, stays_below_one
+from reconstruction.offline.modes import node_penalty
 
 _WHOLE_PAIRS = 2000
 _SELECTION_SHARE = 0.25  # of the squared tolerance
@@ -27,27 +28,31 @@ _LOOSER = "Raise the tolerance, or use fewer optodes or larger bins."
 
 
 class WeightedOperator:
-    """W ∘ T between orthonormal bases, for fields u (nodes, sources) and v (nodes, detectors).
+    """W ∘ T between orthonormal bases, from each view's fields u and v (nodes, optodes).
 
-    Its rows are the pairs whose weight (detectors, sources) is not zero.
+    Its rows are the pairs whose weight (detectors, sources of all views) is not zero.
     """
 
-    def __init__(self, u: Floats, v: Floats, weights: Floats, mass: Floats, sensitivity: bool):
+    def __init__(
+        self, u: list[Floats], v: list[Floats], weights: Floats, mass: Floats, sensitivity: bool
+    ) -> None:
         self.weights = weights
-        self.pairs = np.nonzero(weights)
-        strength = np.sqrt(np.vecdot(v**2 @ weights**2, u**2))
-        self.penalty = strength / strength.max() + 0.01 if sensitivity else np.ones(len(mass))
-        self.energies = strength**2 * mass / self.penalty
-        self._u = u * np.sqrt(mass / self.penalty)[:, None]
+        self.pairs = detectors, sources = np.nonzero(weights)
+        by_view = zip(u, v, np.hsplit(weights, len(u)), strict=True)
+        squares = np.sum([np.vecdot(v_b**2 @ w_b**2, u_b**2) for u_b, v_b, w_b in by_view], axis=0)
+        self.penalty = node_penalty(squares, sensitivity)
+        self.energies = squares * mass / self.penalty
+        self._u = np.hstack(u) * np.sqrt(mass / self.penalty)[:, None]
         self._v = v
-        self.shape = len(self.pairs[0]), len(mass)
+        # Each pair's detector among those of all views.
+        self._detectors = detectors + len(weights) * (sources // u[0].shape[1])
+        self.shape = len(sources), len(mass)
         self.pieces = blocks(len(mass), max(2**21 // self.shape[0], 128))
 
     def columns(self, nodes: slice | Ints) -> Floats:
         """As rows, (nodes, pairs)."""
-        detectors, sources = self.pairs
-        values: Floats = self._v[nodes].take(detectors, axis=1)
-        values *= self._u[nodes].take(sources, axis=1)
+        values: Floats = np.hstack([v[nodes] for v in self._v]).take(self._detectors, axis=1)
+        values *= self._u[nodes].take(self.pairs[1], axis=1)
         values *= self.weights[self.pairs]
         return values
 
@@ -67,10 +72,14 @@ class WeightedOperator:
         matrix[self.pairs] = data
         matrix *= self.weights
 
+        matrices = np.hsplit(matrix, len(self._v))
+
         def share(nodes: slice) -> Floats:
-            u, v = self._u[nodes], self._v[nodes]
-            image = np.vecdot(v @ matrix, u)
-            return np.asarray(v.T @ (image[:, None] * u))
+            u, v = np.hsplit(self._u[nodes], len(matrices)), [v_b[nodes] for v_b in self._v]
+            image = np.vecdot(np.hstack(list(map(np.matmul, v, matrices))), self._u[nodes])
+            return np.hstack(
+                [v_b.T @ (image[:, None] * u_b) for u_b, v_b in zip(u, v, strict=True)]
+            )
 
         return (summed(share, blocks(self.shape[1], 2048)) * self.weights)[self.pairs]
 

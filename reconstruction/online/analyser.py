@@ -22,7 +22,7 @@ _LEAST_RANK_TO_FILL = 300  # below it a decomposition takes no longer
 
 @dataclass(frozen=True)
 class _Form:
-    """`analysis` takes the coordinates to the diagonal form's data; None is the identity."""
+    """A diagonal form. `analysis` takes the coordinates to its data; None is the identity."""
 
     values: Floats
     noise_shape: Floats
@@ -52,7 +52,7 @@ class Misfit:
         return replace(spectrum, data=data, outside=outside)
 
     def exact(self) -> Spectrum:
-        """The diagonal form of the pairs that count."""
+        """The diagonal form of the valid pairs."""
         spectrum = self.spectrum
         if self.holes is None:
             return spectrum
@@ -72,17 +72,17 @@ class Misfit:
 
 
 class Analyser:
-    """Makes the `Misfit` of a tally. One thread at a time may use it."""
+    """The maker of each scan's `Misfit`. One thread at a time may use it."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._rules = model, model.compression
-        self._euclidean = model.source_duals is None and model.detector_duals is None
+        self._model, self._compression = model, model.compression
+        self._space = model.compression.space
         self._columns = PairColumns(model)
         self._forms: dict[bytes, _Form] = {}
 
     def __call__(self, tally: Tally, *, may_fill: bool = False) -> Misfit:
         """Without `may_fill` the misfit has no holes."""
-        pattern = Pattern.of(tally, self._rules)
+        pattern = Pattern.of(tally, self._compression)
         if not (may_fill and self._can_fill(pattern)):
             return Misfit(self._spectrum(tally, self._form(pattern)))
         form = self._form(pattern.without_holes())
@@ -94,23 +94,23 @@ class Analyser:
 
     def anticipate(self, tally: Tally, *, may_fill: bool) -> None:
         """Do now what the end of this running scan is likely to need."""
-        so_far = Pattern.of(tally, self._rules)
-        whole = replace(so_far, sources=np.flatnonzero(self._rules.live_sources))
+        so_far = Pattern.of(tally, self._compression)
+        whole = replace(so_far, sources=np.flatnonzero(self._compression.live_sources))
         self._form(whole.without_holes())
         if may_fill and self._can_fill(whole):
             self._columns.remembered(whole.holes)
 
     def _can_fill(self, pattern: Pattern) -> bool:
         rank, holes = self._model.reduced.rank, len(pattern.holes)
-        block = np.count_nonzero(pattern.detectors) * len(pattern.sources)
-        plain = self._euclidean and not self._rules.born_weights
-        return plain and rank >= _LEAST_RANK_TO_FILL and 0 < holes <= min(1.5 * rank, block / 20)
+        pairs = pattern.detectors.sum(axis=1)[self._space.view_of(pattern.sources)].sum()
+        few = 0 < holes <= min(1.5 * rank, pairs / 20)
+        return self._space.orthonormal and rank >= _LEAST_RANK_TO_FILL and bool(few)
 
     def _spectrum(self, tally: Tally, form: _Form) -> Spectrum:
         data = self._model.reduced.coordinates(tally.matrix)
         if form.analysis is not None:
             data = form.analysis @ data
-        if self._euclidean:
+        if self._space.euclidean:
             total, freedom = tally.energy.sum(), float(form.pairs - len(data))
         elif form.analysis is None:
             total = np.square(tally.matrix).sum()
@@ -132,15 +132,15 @@ class Analyser:
 
     def _decompose(self, pattern: Pattern) -> _Form:
         values = self._model.singular_values
-        counted = pattern.counted(self._rules) & self._columns.in_operator()
+        counted = pattern.counted(self._compression) & self._columns.in_operator
         pairs = int(np.count_nonzero(counted))
         if not pairs:
             raise FluostreamError("The scan holds no usable reading.")
-        whole = pairs == np.count_nonzero(self._columns.in_operator())
-        if whole and self._euclidean and not self._rules.born_weights:
+        whole = pairs == np.count_nonzero(self._columns.in_operator)
+        if whole and self._space.orthonormal:
             return _Form(values, np.ones(len(values)), pairs)
         gram = self._columns.gram(pattern)
-        if self._euclidean:
+        if self._space.euclidean:
             return _diagonalise(values, gram, pairs)
         if whole:
             return _Form(values, np.diag(gram).copy(), pairs)
@@ -154,7 +154,7 @@ class Analyser:
     @cached_property
     def _noise_in_matrix(self) -> float:
         """The mean of ‖M_KK‖² for unit white noise."""
-        modes = self._rules.source_modes, self._rules.detector_modes
+        modes = self._space.bases(dual=False)
         return float(np.prod([np.vdot(q, q) for q in modes]))
 
 

@@ -31,11 +31,10 @@ class _Unfolded:
 
 
 class Subtractor:
-    """Keeps what it works out about the last blank."""
+    """The subtraction of blanks for one model. It keeps what it works out about the last."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._rules = model, model.compression
-        self._euclidean = model.source_duals is None and model.detector_duals is None
+        self._compression, self._space = model.compression, model.compression.space
         self._blank: _Unfolded | None = None
 
     def __call__(self, tally: Tally, blank: Tally) -> Tally:
@@ -54,8 +53,7 @@ class Subtractor:
         energy = self._energy(common * (full.values - empty.values)) + full.rest + empty.rest
 
         seen, lit = np.asarray(common.any(axis=1)), np.asarray(common.any(axis=0))
-        ignored = self._rules.ignored(np.arange(len(seen)))
-        holes = np.outer(seen, lit) & ~common & ~ignored
+        holes = np.outer(seen, lit) & ~common & self._compression.preprocessing.measured
         # A source without any energy would count as dead.
         share = max(energy, 1e-300) / max(int(seen.sum()), 1)
         return Tally(
@@ -71,35 +69,28 @@ class Subtractor:
         surplus = scan.counted & ~common
         if not surplus.any():
             return scan.tally.matrix
-        rules = self._rules
-        detectors = np.flatnonzero(surplus.any(axis=0))
-        values = (surplus * scan.values)[:, detectors]
-        share = (values @ rules.detector_modes[detectors]).T @ rules.source_modes
-        return np.asarray(scan.tally.matrix - share)
+        return scan.tally.matrix - self._space.fold(surplus * scan.values)
 
     def _unfold(self, tally: Tally) -> _Unfolded:
-        counted = Pattern.of(tally, self._rules).counted(self._rules)
-        values = counted * self._model.unfold(tally.matrix + self._in_gaps(tally, counted))
+        counted = Pattern.of(tally, self._compression).counted(self._compression)
+        values = counted * self._space.unfold(tally.matrix + self._in_gaps(tally, counted))
         rest = max(float(tally.energy.sum()) - self._energy(values), 0.0)
         return _Unfolded(tally, counted, values, rest)
 
     def _in_gaps(self, tally: Tally, counted: Bools) -> Floats | float:
-        """What the gaps would add to M_KK, by least squares on the pairs that count."""
-        rules = self._rules
-        gaps = ~counted & (rules.weights.of(np.arange(len(counted))) != 0)
-        if not gaps.any() or not self._euclidean or rules.weights.pairs is not None:
+        """What the gaps would add to M_KK, by least squares on the valid pairs."""
+        space = self._space
+        gaps = ~counted & (space.weights() != 0)
+        if not gaps.any() or not space.euclidean:
             return 0.0
-        sources, detectors = np.flatnonzero(gaps.any(axis=1)), np.flatnonzero(gaps.any(axis=0))
-        gaps = gaps[np.ix_(sources, detectors)]
-        at_sources, at_detectors = rules.source_modes[sources], rules.detector_modes[detectors]
 
         def folded(guesses: Floats) -> Floats:
             values = np.zeros(gaps.shape)
             values[gaps] = guesses
-            return np.asarray(at_detectors.T @ (values.T @ at_sources))
+            return space.fold(values)
 
         def at_gaps(matrix: Floats) -> Floats:
-            return np.asarray((at_sources @ matrix.T @ at_detectors.T)[gaps])
+            return space.unfold(matrix)[gaps]
 
         # The modes can take any value inside a large gap. The ridge picks a moderate one.
         size = np.count_nonzero(gaps)
@@ -107,7 +98,7 @@ class Subtractor:
         return folded(cg(unseen, at_gaps(tally.matrix), rtol=1e-5, maxiter=100)[0])
 
     def _energy(self, values: Floats) -> float:
-        if self._rules.born_weights:
-            # Such a tally holds the readings times the square of their weights.
-            values = values * self._rules.light(np.arange(len(values)))
+        # M_KK holds the fit's own weights twice, and the energy holds them once.
+        scales = self._space.fit_weights()
+        values = values / np.where(scales > 0, scales, np.inf)
         return float(np.vdot(values, values))

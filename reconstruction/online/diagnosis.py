@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reconstruction.core.errors import percent
+from reconstruction.model.data_space import LegacyBornSpace
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit, ScanInfo
 from reconstruction.model.tally import Tally
@@ -73,9 +74,9 @@ def _saturation(tally: Tally, fit: Fit) -> str:
 
 
 def _agreement(tally: Tally) -> float:
-    if tally.agreement is None or not (tally.energy > 0).any():
+    if "agreement" not in tally.statistics or not (tally.energy > 0).any():
         return 1.0
-    return float(np.median(tally.agreement[tally.energy > 0]))
+    return float(np.median(tally.statistics["agreement"][tally.energy > 0]))
 
 
 def _excitation(model: Model, tally: Tally) -> str:
@@ -110,7 +111,9 @@ def _fit(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInf
             ", and whether version = 2 in the configuration helps" if _unweighted(model) else ""
         )
         return f"The data fit the model badly: {_unexplained(fit)}. Check {causes}{advice}."
-    truncated = certificate.truncation_error > 0 and not model.compression.born_weights
+    truncated = certificate.truncation_error > 0 and not isinstance(
+        model.compression.space, LegacyBornSpace
+    )
     far_under = fit.alpha < (0.08 * certificate.error_bound) ** 2
     if fit.alpha_rule == "given" and truncated and far_under and tail.share > 0.05:
         tolerance = _rounded(np.sqrt(fit.alpha) / certificate.operator_norm)
@@ -123,13 +126,13 @@ def _fit(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInf
 
 
 def _too_coarse(model: Model, spectrum: Spectrum, fit: Fit, tail: _Tail) -> bool:
-    certificate, rules = model.certificate, model.compression
+    certificate, space = model.certificate, model.compression.space
     finest = 1.5 * FINEST_RELATIVE_TOLERANCE * certificate.operator_norm
     if not certificate.truncation_error or certificate.tolerance < finest:
         return False
-    if rules.born_weights:
+    if isinstance(space, LegacyBornSpace):
         # The reduction has not seen these weights, so its bound grows by the largest of them.
-        largest = rules.pair_scales(np.arange(len(rules.live_sources))).max()
+        largest = space.fit_weights().max()
         unsure = certificate.error_bound * largest > 0.05 * spectrum.values[0]
         return bool(unsure and spectrum.outside > 0.02**2 * spectrum.energy)
     # Noise and readings in a wrong order would be strongest in the tail.
@@ -142,11 +145,11 @@ def _too_coarse(model: Model, spectrum: Spectrum, fit: Fit, tail: _Tail) -> bool
 
 def _finer_tolerance(model: Model) -> str:
     """A tenfold step is dear with many pairs. Without weights the bright pairs need two."""
-    certificate, rules = model.certificate, model.compression
+    certificate, space = model.certificate, model.compression.space
     tolerance = certificate.tolerance / certificate.operator_norm
-    few = len(rules.source_modes) * len(rules.detector_modes) <= 5000
+    few = space.shape[0] * space.shape[1] <= 5000
     if few:
-        return _rounded(tolerance / (100 if rules.weights.trivial else 10))
+        return _rounded(tolerance / (10 if space.weighted else 100))
     return _rounded(min(tolerance / 3, 1e-2))
 
 
@@ -155,8 +158,8 @@ def _rounded(tolerance: float) -> str:
 
 
 def _unweighted(model: Model) -> bool:
-    points = model.source_duals is None and model.detector_duals is None
-    return points and model.compression.weights.kind == "uniform"
+    space = model.compression.space
+    return space.orthonormal and space.weighting == "uniform"
 
 
 def _or_version_2(model: Model) -> str:

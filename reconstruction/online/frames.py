@@ -13,7 +13,7 @@ from reconstruction.online.gaps import Pattern
 
 @dataclass(frozen=True)
 class Comparison:
-    """Both are sources × detectors in one unit, with NaN for the pairs that were not fitted.
+    """Two tables of sources × detectors in one unit, with NaN for pairs that were not fitted.
 
     `frame` is the rows and columns of a camera's bins, and None for other detectors.
     """
@@ -27,24 +27,25 @@ def compare_frames(
     model: Model, result: Result, readings: ArrayLike, excitation: ArrayLike | None = None
 ) -> Comparison:
     """The readings as they were fitted: binned, and times the Born ratio's factor."""
-    rules = model.compression
-    sources = np.arange(len(rules.source_modes))
-    measured = np.zeros((len(sources), len(rules.detector_modes)))
-    for batch, frames, light in model.batches(readings, excitation):
-        measured[batch] = rules.prepare(batch, frames, light).values
-    counted = Pattern.of(result.tally, rules).counted(rules)
-    weights = rules.weights.of(sources)
-    if rules.weights.pairs is not None:
-        # Here the ratio is taken in the tally, which holds every pair.
-        measured = result.tally.matrix.T / np.where(weights != 0, weights, 1)
-
+    compression = model.compression
+    rules, space = compression.preprocessing, compression.space
+    weights = space.weights()
+    if space.ratio_rule == "scan":
+        measured = space.unfold(result.tally.matrix) / np.where(weights != 0, weights, 1)
+    else:
+        measured = np.zeros(space.shape)
+        for batch, frames, light in model.batches(readings, excitation):
+            measured[batch] = rules.prepare(batch, frames, light, space.ratio_rule).values
+    counted = Pattern.of(result.tally, compression).counted(compression)
     density = model.norm_weights * result.concentration[model.support]
     coordinates = model.singular_values * (model.reduced.synthesis_basis @ density.astype("f4"))
-    predicted = model.unfold(model.reduced.expand(coordinates))
+    predicted = space.unfold(model.reduced.expand(coordinates))
     if result.blank:
-        counted &= Pattern.of(result.blank.tally, rules).counted(rules)
-        background = model.unfold(result.blank.tally.matrix)
-        predicted += background * (rules.light(sources) ** 2 if rules.born_weights else 1)
+        counted &= Pattern.of(result.blank.tally, compression).counted(compression)
+        squares = space.fit_weights() ** 2
+        predicted += space.unfold(result.blank.tally.matrix) / np.where(
+            squares > 0, squares, np.inf
+        )
     counted &= weights != 0
     predicted = np.divide(predicted, weights, out=np.full(counted.shape, np.nan), where=counted)
     binning = rules.cleaning.binning

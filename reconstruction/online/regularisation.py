@@ -44,7 +44,7 @@ def choose_alpha(model: Model, spectrum: Spectrum, method: Method, noise: float)
     if not spectrum.data.any():
         return float(top)
     if method.alpha == "auto":
-        bands, weighted = _Bands.of(spectrum), not model.compression.weights.trivial
+        bands, weighted = _Bands.of(spectrum), model.compression.space.weighted
         least = noise**2 if method.noise or _has_room(spectrum) else 0
         signal, variance = _likeliest(bands, least, weighted)
         kept = filter_factors(np.sqrt(bands.squares), alphas[:, None], method.filter)

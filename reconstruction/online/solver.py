@@ -116,7 +116,7 @@ class Solver:
 
         Models without weights keep the α that they have always had.
         """
-        method, weighted = self.method, not self.model.compression.weights.trivial
+        method, weighted = self.method, self.model.compression.space.weighted
         given = not isinstance(method.alpha, str)
         return method.filter == "tikhonov" and (given or (method.alpha == "auto" and weighted))
 

@@ -15,13 +15,13 @@ from reconstruction.setup.layouts import Raster
 _MOST_BEAMS = 40_000
 
 
-def pattern_beams(path: Path, raster: Raster) -> tuple[Floats, Floats]:
+def pattern_beams(path: Path, raster: Raster, most: int = _MOST_BEAMS) -> tuple[Floats, Floats]:
     """A point of each lit beam, and its share in each pattern's unit power, (beams, patterns)."""
     if raster.frame is None:
         raise FluostreamError("A projector's count must be 1 along one of the axes.")
     pictures = _read_patterns(path, raster.frame)
     lit = np.count_nonzero(pictures.any(axis=0))
-    size = int(np.ceil(np.sqrt(lit / _MOST_BEAMS)))
+    size = int(np.ceil(np.sqrt(lit / most)))
     binning = Binning(raster.frame, (min(size, raster.frame[0]), min(size, raster.frame[1])))
     powers = np.vstack([binning.sums(picture[None]) for picture in pictures]).T
     rows, columns = binning.means(np.indices(raster.frame).reshape(2, -1))

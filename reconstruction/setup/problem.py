@@ -28,7 +28,7 @@ from reconstruction.setup.cameras import (
     pattern_optodes,
 )
 from reconstruction.setup.config import Config
-from reconstruction.setup.media import read_media
+from reconstruction.setup.media import calibrated, read_media
 from reconstruction.setup.meshes import (
     COARSER,
     coarse_mesh,
@@ -56,13 +56,14 @@ def make_problem(
     """
     memory = memory_of(config)
     source = source or mesh_source(config)
-    media, mesh = _media(config, source), source.mesh
+    media, mesh = read_media(config, source, NirfastSet.at(config.mesh.file)), source.mesh
     chosen = _in_regions(config, source)
     require_cells(memory, len(mesh.cells) << mesh.dimension * config.mesh.refinement)
     for _ in range(config.mesh.refinement):
         mesh, _ = shapes.refine(mesh, wall_radius(config.mesh))
         media = [medium.refined() for medium in media]
         chosen = None if chosen is None else refine_corner_values(chosen)
+    media = calibrated(config, mesh, media)
     if alter:
         media = alter(mesh, media)
     surface = Surface(mesh)
@@ -147,14 +148,6 @@ def refine_problem(problem: Problem, config: Config) -> Problem:
         detectors=detectors,
         regions=regions,
     )
-
-
-def _media(config: Config, source: MeshFile) -> list[Medium]:
-    media = read_media(config, source, NirfastSet.at(config.mesh.file))
-    if config.mua_factor == 1:
-        return media
-    scaled = [medium.absorbing(config.mua_factor * medium.mu) for medium in media]
-    return [scaled[0], media[1]] if config.optics and config.optics.emission else scaled
 
 
 def pixel_detectors(config: Config, problem: Problem) -> Optodes:

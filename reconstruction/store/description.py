@@ -39,6 +39,7 @@ def _model(file: Reader) -> dict[str, Any]:
         "support_nodes": len(file.dataset("support/nodes")),
         "sources": file["sources"],
         "detectors": file["detectors"],
+        "views": file.get("views", 1),
         "source_rank": file.dataset("compression/source_modes").shape[1],
         "detector_rank": file.dataset("compression/detector_modes").shape[1],
         "terms": len(file.dataset("reduced/mixing")) if "reduced/mixing" in file else None,

@@ -4,7 +4,7 @@ import io
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from reconstruction.core.memory import Memory
 from reconstruction.readers.guards import require_file
 from reconstruction.readers.hdf5_files import POINTS_ELSEWHERE, open_hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PREFIX = "fluostream-"
 _CHUNK_BYTES = 1 << 18
 _SOFTWARE = version("fluostream")
@@ -127,8 +127,11 @@ class Reader:
         return self[attribute] if attribute in self._file.attrs else default
 
     def values(self, record: type) -> dict[str, Any]:
-        """The attributes named like the fields of a dataclass."""
-        return {field.name: self[field.name] for field in fields(record)}
+        """The attributes named like the fields of a dataclass. Those with defaults may lack."""
+        names = [
+            f.name for f in fields(record) if f.default is MISSING or f.name in self._file.attrs
+        ]
+        return {name: self[name] for name in names}
 
     def arrays(self, record: type, group: str) -> dict[str, Any]:
         """The inverse of `contents`."""

@@ -29,12 +29,14 @@ def read_problem(file: Reader, model: Model) -> Problem:
     surface = Surface(model.scene.mesh)
     nodes = len(surface.mesh.points)
 
+    space, rules = model.compression.space, model.compression.preprocessing
+
     def optodes(side: str) -> Optodes:
         positions = getattr(model.scene, f"{side}_positions")
         parts = tuple(file.array(f"optodes/{side}_loads/{part}") for part in _SPARSE)
         loads = csr_array(csr_array(parts, shape=(len(positions), nodes)).T)
-        gram = None if getattr(model, f"{side}_duals") is None else assembly.surface_h1(surface)
-        return Optodes(positions, loads, gram, getattr(model.compression, f"live_{side}s"))
+        gram = None if getattr(space, f"{side}_duals") is None else assembly.surface_h1(surface)
+        return Optodes(positions, loads, gram, getattr(rules, f"live_{side}s").ravel())
 
     return Problem(
         surface,
@@ -44,5 +46,6 @@ def read_problem(file: Reader, model: Model) -> Problem:
         optodes("source"),
         optodes("detector"),
         model.scene.unit,
-        binning=model.compression.cleaning.binning,
+        binning=rules.cleaning.binning,
+        view_count=space.view_count,
     )

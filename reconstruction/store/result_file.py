@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import MISSING, asdict, fields
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,14 @@ from reconstruction.geometry.mesh import Mesh
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.scene import Scene
+from reconstruction.model.statistics import STATISTICS
 from reconstruction.model.tally import Tally
 from reconstruction.store.hdf5 import Reader, contents, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
 from reconstruction.store.shared_file import read_shared, share
 
 _TALLY_REQUIRED = ("matrix", "seen", "energy", "lit")
-_TALLY_OPTIONAL = tuple(field.name for field in fields(Tally) if field.default is None)
+_TALLY_OPTIONAL = ("missing", "saturated", "excitation")
 _BULK = ("concentration", "linear_concentration", "compressed/matrix")
 
 
@@ -75,7 +76,7 @@ def load_result(path: str | PathLike[str]) -> Result:
         return Result(
             concentration=_double(file, "concentration"),
             linear_concentration=_double(file, "linear_concentration") if refined else None,
-            fit=_read_fit(file),
+            fit=Fit(**file.values(Fit)),
             warnings=tuple(json.loads(file["warnings"])),
             scan=ScanInfo(
                 file["scan_id"], file["label"], file["started"], file["status"], metadata
@@ -109,7 +110,8 @@ def _attributes(result: Result) -> dict[str, Any]:
 
 
 def _tally_contents(tally: Tally, group: str) -> dict[str, Any]:
-    return {f"{group}/{name}": getattr(tally, name) for name in _TALLY_REQUIRED + _TALLY_OPTIONAL}
+    arrays = {name: getattr(tally, name) for name in _TALLY_REQUIRED + _TALLY_OPTIONAL}
+    return {f"{group}/{name}": array for name, array in (arrays | tally.statistics).items()}
 
 
 def _scene_fingerprint(result: Result, scene: dict[str, Any]) -> str:
@@ -137,17 +139,13 @@ def _double(file: Reader, name: str) -> Floats:
     return file.array(name).astype(float, copy=False)
 
 
-def _read_fit(file: Reader) -> Fit:
-    """Files of format version 1 lack the fields that have defaults."""
-    names = [f.name for f in fields(Fit) if f.default is MISSING or file.get(f.name) is not None]
-    return Fit(**{name: file[name] for name in names})
-
-
 def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
     arrays: dict[str, Any] = {name: file.array(f"{group}/{name}") for name in _TALLY_REQUIRED}
     arrays |= {name: file.optional(f"{group}/{name}") for name in _TALLY_OPTIONAL}
     arrays["matrix"] = arrays["matrix"].astype(float, copy=False)
-    return Tally(**arrays, normalised=normalised)
+    stored = [name for name in STATISTICS if f"{group}/{name}" in file]
+    statistics = {name: file.array(f"{group}/{name}") for name in stored}
+    return Tally(**arrays, normalised=normalised, statistics=statistics)
 
 
 def _read_blank(file: Reader) -> Blank:

@@ -20,6 +20,7 @@ from reconstruction.core.shapes import Shape, fits_frame
 from reconstruction.core.signature import Signature
 from reconstruction.core.stack import Stack
 from reconstruction.model.compression import Compression
+from reconstruction.model.preprocessing import Preprocessing
 from reconstruction.model.result import Result, ScanInfo
 from reconstruction.readers.containers import read_variables
 from reconstruction.readers.expected import Expected, FrameOptions
@@ -96,7 +97,7 @@ def read_scan_for(
 
     A camera's frames stay in their files.
     """
-    scan = _read(path, _expected(model, options))
+    scan = _read(path, _expected(model.preprocessing, options))
     if scan.signature and (differences := scan.signature.differences(model.signature)):
         # No error: data from another mesh or other optics are how a model is put to the test.
         warnings.warn(
@@ -105,17 +106,17 @@ def read_scan_for(
         )
     if excitation is None:
         return scan
-    if not model.born:
+    if not model.preprocessing.born:
         raise FluostreamError(
             f"This model has no use for {excitation}: the Born ratio needs point optodes and "
             "[readings] born = true."
         )
-    light = read_excitation_scan(model, excitation, options)
+    light = read_excitation_scan(model.preprocessing, excitation, options)
     return replace(scan, excitation=light.readings, excitation_exposure_ms=light.exposure_ms)
 
 
 def read_excitation_scan(
-    model: Compression, path: Path, options: FrameOptions | None = None
+    model: Preprocessing, path: Path, options: FrameOptions | None = None
 ) -> Scan:
     """A file's excitation readings, or its only ones, as `readings` with their `exposure_ms`."""
     scan = _read(path, replace(_expected(model, options), excitation=True))
@@ -124,7 +125,7 @@ def read_excitation_scan(
     return Scan(scan.excitation, exposure_ms=scan.excitation_exposure_ms, started=scan.started)
 
 
-def read_excitation_for(model: Compression, path: Path) -> NDArray[Any]:
+def read_excitation_for(model: Preprocessing, path: Path) -> NDArray[Any]:
     return np.asarray(read_excitation_scan(model, path).readings)
 
 
@@ -132,7 +133,7 @@ def frames_so_far(
     model: Compression, path: Path, options: FrameOptions | None, *, skip: Container[int] = ()
 ) -> Iterator[tuple[int, NDArray[Any], float | None]]:
     """Source, pixels and exposure of each whole frame of a scan that is still being saved."""
-    expected = _expected(model, options)
+    expected = _expected(model.preprocessing, options)
     (pixels, sources), frames = expected.shape, whole_frames(path)
     given = given_exposures(expected.options.exposure, sources)
     if not 0 < len(frames) <= sources or not fits_frame(frames[0].shape, pixels, expected.frame):
@@ -151,8 +152,8 @@ def _in_memory(scan: Scan, path: Path) -> Scan:
     return replace(scan, readings=np.asanyarray(scan.readings), excitation=excitation)
 
 
-def _expected(model: Compression, options: FrameOptions | None) -> Expected:
-    shape = model.signature.detectors, model.signature.sources
+def _expected(model: Preprocessing, options: FrameOptions | None) -> Expected:
+    shape = model.shape
     expected = Expected(shape, model.frame_shape, options=options or FrameOptions())
     if (order := model.link_order) is not None:
         pairs = Pairs(order[:, 0], order[:, 1], order[:, 2] != 0)

@@ -60,7 +60,7 @@ def test_both_circle_dialects_load(third_party, name):
     stem = third_party / name / "circle2000_86_fl"
     model = build_model(config("", mesh={"file": str(stem)}))
     assert model.scene.mesh.points.shape == (1785, 2)
-    assert np.array_equal(model.compression.links, ~np.eye(16, dtype=bool))
+    assert np.array_equal(model.compression.preprocessing.links, ~np.eye(16, dtype=bool))
     found = {".source": model.scene.source_positions, ".meas": model.scene.detector_positions}
     for ending, positions in found.items():
         listed = np.loadtxt(stem.with_suffix(ending), skiprows=1, usecols=(1, 2))

@@ -47,11 +47,13 @@ def spoilt(original, folder, name, factor=1.5, where=...):
 def test_the_error_is_that_of_the_weighted_operator(weighted, kind):
     model, path = weighted[kind]
     rules, reduced = model.compression, model.reduced
-    assert rules.weights.kind == kind
-    weights = rules.weights.of(np.arange(model.shape[1])).T.reshape(-1, 1)
+    assert rules.space.weighting == kind
+    weights = rules.space.weights(np.arange(model.shape[1])).T.reshape(-1, 1)
     operator = weights * Dense(WEIGHTED[kind]).operator(model.norm_weights)
     matrices = [reduced.expand(unit) for unit in np.eye(reduced.rank)]
-    left = np.array([(rules.detector_modes @ m @ rules.source_modes.T).ravel() for m in matrices])
+    left = np.array(
+        [(rules.space.detector_modes @ m @ rules.space.source_modes.T).ravel() for m in matrices]
+    )
     error = np.linalg.norm(operator - left.T @ (left @ operator), 2)
     found = verify_model(path)
     assert found.holds

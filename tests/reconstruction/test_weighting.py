@@ -36,13 +36,13 @@ SCANNERS = {
 
 def weighted(model, dense):
     """W ∘ T between orthonormal bases, with a row for each detector and source."""
-    weights = model.compression.weights.of(np.arange(model.shape[1])).T
+    weights = model.compression.space.weights(np.arange(model.shape[1])).T
     return weights, weights.reshape(-1, 1) * dense.operator(model.norm_weights)
 
 
 def as_pixels(model, binned):
     """Readings whose bins have these means."""
-    if (binning := model.compression.cleaning.binning) is None:
+    if (binning := model.compression.preprocessing.cleaning.binning) is None:
         return binned
     rows, columns = np.indices(binning.frame)
     bins = rows // binning.size[0] * binning.shape[1] + columns // binning.size[1]
@@ -62,7 +62,7 @@ def test_the_bound_holds_for_the_weighted_operator(name, monkeypatch):
     kept = np.array([model.compress(as_pixels(model, np.outer(*light))) for light in nodes])
     lost = np.linalg.eigvalsh(operator.T @ operator - kept @ kept.T)
     certificate = model.certificate
-    assert model.compression.weights.kind == kind
+    assert model.compression.space.weighting == kind
     assert np.ptp(weights[weights > 0]) > 0
     assert lost[0] > -1e-9 * certificate.operator_norm**2, "Q_N is no orthogonal projection"
     assert np.sqrt(lost[-1]) <= certificate.error_bound <= certificate.tolerance

@@ -45,7 +45,7 @@ def test_a_saturated_pixel_takes_its_bin_out(camera, kind, top):
     clipped = frames == top
     clipped &= (clipped.sum(axis=0) > 2) | (top == 65535)
     given = np.ma.masked_array(frames, False) if kind == "masked" else frames.astype(kind)
-    bins = camera.model.compression.cleaning.binning.sums(clipped.T) > 0
+    bins = camera.model.compression.preprocessing.cleaning.binning.sums(clipped.T) > 0
     tally = image(camera, given).tally
     assert bins.any()
     assert np.array_equal(tally.gaps(), bins)

@@ -14,8 +14,8 @@ def measured(settings, model):
     u, v = scale * dense.u @ dense.source_basis, dense.v @ dense.detector_basis
     gram = (u @ u.T) * (v @ v.T)
     rules, reduced = model.compression, model.reduced
-    at_sources = scale * dense.u @ rules.source_modes @ reduced.source_terms.T
-    at_detectors = dense.v @ rules.detector_modes @ reduced.detector_terms.T
+    at_sources = scale * dense.u @ rules.space.source_modes @ reduced.source_terms.T
+    at_detectors = dense.v @ rules.space.detector_modes @ reduced.detector_terms.T
     kept = (at_sources * at_detectors) @ reduced.mixing
     lost = np.linalg.eigvalsh(gram - kept @ kept.T)
     assert lost[0] > -1e-13 * np.trace(gram), "Q_N is no orthogonal projection"

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from reconstruction import build_model, reduce_problem
+from reconstruction import build_model
+from reconstruction.building import routes
 from reconstruction.core.memory import Memory
 from reconstruction.forward import fields
 from reconstruction.offline import landmarks, measured
@@ -27,8 +28,8 @@ def was_measured(model):
 
 @pytest.fixture(autouse=True)
 def small_problems_too(monkeypatch):
-    monkeypatch.setattr(reduce_problem, "_FEWEST_PAIRS", 0)
-    monkeypatch.setattr(reduce_problem, "_FEWEST_NODES", 0)
+    monkeypatch.setattr(routes, "_FEWEST_PAIRS", 0)
+    monkeypatch.setattr(routes, "_FEWEST_NODES", 0)
 
 
 TWO_MEDIA = {"excitation": {"mua": 0.03, "musp": 1.0}, "emission": {"mua": 0.01, "musp": 0.8}}
@@ -51,7 +52,7 @@ def test_the_bound_holds_at_nearly_the_optimal_rank(name):
 
 @pytest.mark.parametrize("sections", [{}, CASES["more sources"]])
 def test_the_bound_holds_when_one_side_is_never_solved_for_whole(monkeypatch, sections):
-    monkeypatch.setattr(reduce_problem, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(routes, "_MOST_WHOLE", 0)
     assert was_measured(oracle.check(slab(5e-2, **sections), excess=1.08))
 
 
@@ -65,7 +66,9 @@ def test_the_projection_is_orthogonal_in_float64_and_the_basis_fits_it():
     model = build_model(settings)
     rules, reduced = model.compression, model.reduced
     matrices = [reduced.expand(unit) for unit in np.eye(reduced.rank)]
-    left = np.array([(rules.detector_modes @ m @ rules.source_modes.T).ravel() for m in matrices])
+    left = np.array(
+        [(rules.space.detector_modes @ m @ rules.space.source_modes.T).ravel() for m in matrices]
+    )
     assert left @ left.T == pytest.approx(np.eye(reduced.rank), abs=1e-9)
     right = left @ Dense(settings).operator(model.norm_weights) / reduced.singular_values[:, None]
     assert np.linalg.norm(right - reduced.synthesis_basis * np.sqrt(model.norm_weights), 2) < 1e-3
@@ -74,7 +77,7 @@ def test_the_projection_is_orthogonal_in_float64_and_the_basis_fits_it():
 
 def test_the_penalty_is_that_of_the_other_route(monkeypatch):
     quick = build_model(slab())
-    monkeypatch.setattr(reduce_problem, "_FEWEST_PAIRS", np.inf)
+    monkeypatch.setattr(routes, "_FEWEST_PAIRS", np.inf)
     assert quick.norm_weights == pytest.approx(build_model(slab()).norm_weights, rel=1e-3)
 
 
@@ -115,5 +118,5 @@ def test_pixels_beside_the_body_have_no_part_in_the_modes():
     settings = slab(detectors=camera | {"start": [-5, 3, 20], "stop": [21, 17, 20]}, version=2)
     rules = build_model(settings).compression
     assert not rules.live_detectors.all()
-    assert not rules.detector_modes[~rules.live_detectors].any()
-    assert rules.detector_modes[rules.live_detectors].any(axis=1).all()
+    assert not rules.space.detector_modes[~rules.live_detectors].any()
+    assert rules.space.detector_modes[rules.live_detectors].any(axis=1).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from reconstruction import Solver, load_model
-from reconstruction.store import model_file
+from reconstruction.store import compression_file, model_file
 from reconstruction.store.description import describe
 
 
@@ -23,9 +23,12 @@ def test_a_stored_model_gives_the_same_image(name, version, request):
 
 @pytest.mark.parametrize("held", [0, 10**9])
 def test_the_compression_outlives_its_file(camera, fibres, tmp_path, monkeypatch, held):
-    monkeypatch.setattr(model_file, "_HELD_BYTES", held)
+    monkeypatch.setattr(compression_file, "_HELD_BYTES", held)
     path = shutil.copy(camera.model_path, tmp_path / "model.hdf5")
     compression = model_file.load_compression(path)
     shutil.copyfile(fibres.model_path, path)
     sources = np.array([7, 2, 19])
-    assert np.array_equal(compression.light(sources), camera.model.compression.excitation[sources])
+    assert np.array_equal(
+        compression.preprocessing.light(sources),
+        camera.model.compression.preprocessing.excitation[sources],
+    )

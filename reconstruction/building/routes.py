@@ -33,8 +33,8 @@ _MOST_ROUNDING = 0.05  # of δ²
 
 
 @dataclass(frozen=True)
-class Reduction:
-    """Q_x (sources, K), Q_m (detectors, K) and T_N. The norm of c is Σ w · `penalty` · c²."""
+class TensorReduction:
+    """The modes Q_x and Q_m, and T_N. The norm of c is Σ w · `penalty` · c²."""
 
     source_modes: Floats
     detector_modes: Floats
@@ -44,14 +44,14 @@ class Reduction:
 
 
 @serial_blas()
-def reduce_problem(
+def reduce_tensor(
     problem: Problem,
     factors: list[Factor],
     settings: ReductionConfig,
     sensitivity: bool,
     memory: Memory,
     progress: Progress,
-) -> Reduction:
+) -> TensorReduction:
     """`factors` is emptied, so that each can be freed as soon as it has served."""
     task = _Task(problem, settings, sensitivity, memory, progress)
     progress(MODES_STEP, 0.0)
@@ -102,14 +102,14 @@ class _Task:
             for factor, side in zip(factors, self._optodes, strict=True)
         )
         squares = squared_rows(u), squared_rows(v)
-        weights = self._mass / node_penalty(squares[0], squares[1], self._sensitivity)
+        weights = self._mass / node_penalty(squares[0] * squares[1], self._sensitivity)
         norm = norm_from_below(u, v, weights)
         size = np.sqrt(weights @ (squares[0] * squares[1]))
         rounding = 2 * measured.SINGLE_ROUNDING * size / (self._goal.share_of(norm) * norm)
         in_range = all(1e-20 < side.max() < 1e20 for side in squares)
         return bool(in_range and rounding <= _MOST_ROUNDING)
 
-    def by_measuring(self, factors: list[Factor]) -> Reduction | None:
+    def by_measuring(self, factors: list[Factor]) -> TensorReduction | None:
         sketches, whole = self._in_single_precision(factors)
         modes = find_modes(
             sketches,
@@ -126,7 +126,7 @@ class _Task:
             return None
         source_modes = _among_all(modes.sources, self._problem.sources)
         detector_modes = _among_all(modes.detectors, self._problem.detectors)
-        return Reduction(source_modes, detector_modes, *found, modes.penalty)
+        return TensorReduction(source_modes, detector_modes, *found, modes.penalty)
 
     def _in_single_precision(
         self, factors: list[Factor]
@@ -148,7 +148,7 @@ class _Task:
             other = measured.StoredFields((u, v)[more].panels[0])
         return (u, v), measured.WholeOperator((u, v)[fewer].panels[0], fewer == 0, other)
 
-    def by_bounding(self, factors: list[Factor]) -> Reduction:
+    def by_bounding(self, factors: list[Factor]) -> TensorReduction:
         bases = [fields.OrthonormalBasis(side.gram) for side in self._optodes]
 
         def sketch(side: int) -> Sketch:
@@ -167,7 +167,7 @@ class _Task:
         found = reduction.reduce(modes, self._goal, self._rng, self._memory, self._progress)
         source_modes = np.ascontiguousarray(bases[0].times(modes.sources))
         detector_modes = np.ascontiguousarray(bases[1].times(modes.detectors))
-        return Reduction(source_modes, detector_modes, *found, modes.penalty)
+        return TensorReduction(source_modes, detector_modes, *found, modes.penalty)
 
 
 def _loaded(optodes: Optodes) -> Bools:

@@ -1,0 +1,1 @@
+"""The steps of a build: its plan, the rules for readings, the weights, and the reduction."""

@@ -1,0 +1,131 @@
+"""From raw pixels to the readings that the model predicts. It needs NumPy alone."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from reconstruction.core.arrays import Bools, Floats, Ints, Rows, digest
+from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags
+from reconstruction.model.ratio import born_ratio
+from reconstruction.model.statistics import excitation_statistics
+
+# The normalised Born ratio is taken frame by frame; likewise, but without the dim pairs; or once
+# the whole scan is there.
+RatioRule = Literal["frame", "bright", "scan"]
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The rules for raw readings: cleaning, gains, bleed-through and the normalised Born ratio.
+
+    `cleaning` counts a camera's pixels; all else counts its bins, as detectors. `live_detectors`
+    has a row for each view. `links` and the modelled `excitation` light are sources × detectors,
+    and `links` is None if all pairs are measured. `beams` are the sources of one view, in the
+    scanner's coordinates.
+    """
+
+    cleaning: Cleaning
+    live_sources: Bools
+    live_detectors: Bools
+    born: bool
+    links: Rows | None = None
+    link_order: Ints | None = None
+    emission_gain: Floats | None = None
+    bleed: float = 0.0
+    excitation: Rows | None = None
+    beams: Floats | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a raw scan: pixels × sources."""
+        return len(self.cleaning.dark), len(self.live_sources)
+
+    @property
+    def frame_shape(self) -> tuple[int, int] | None:
+        """A camera's rows and columns of pixels."""
+        return self.cleaning.binning.frame if self.cleaning.binning else None
+
+    @cached_property
+    def measured(self) -> Bools:
+        """The pairs that are linked, and whose source and detector work, sources × detectors."""
+        sources = np.arange(len(self.live_sources))
+        return np.broadcast_to(~self.ignored(sources), (len(sources), self.live_detectors.shape[1]))
+
+    def view_of(self, sources: Ints) -> Ints:
+        return sources // (len(self.live_sources) // len(self.live_detectors))
+
+    def ignored(self, sources: Ints) -> Flags:
+        """The pairs of these sources that are never fitted."""
+        ignored: Flags = np.False_
+        if self.links is not None:
+            ignored = ~self.links[sources]
+        if not self._all_live:
+            live = self.live_detectors[self.view_of(sources)] & self.live_sources[sources, None]
+            ignored = ignored | ~live
+        return ignored
+
+    def light(self, sources: Ints) -> Floats:
+        """The modelled excitation, (sources, detectors)."""
+        assert self.excitation is not None
+        return self.excitation[sources]
+
+    def prepare(
+        self, sources: Ints, readings: Floats, excitation: Floats | None, rule: RatioRule
+    ) -> Channel:
+        """The emission as the model predicts it, with zeros for what is left out.
+
+        The flags are those of pairs that should have been measured. The arrays are overwritten.
+        """
+        ignored = self.ignored(sources)
+        with np.errstate(all="ignore"):
+            frames = self.cleaning.emission(readings)
+            if self.emission_gain is not None:
+                np.divide(frames.values, self.emission_gain[sources, None], out=frames.values)
+            if excitation is not None and self.born:
+                frames = self._normalised(sources, frames, excitation, ignored, rule)
+            elif self.bleed:
+                np.subtract(frames.values, self.bleed * self.light(sources), out=frames.values)
+        dropped = frames.unusable | ignored
+        if not dropped.any():
+            return frames
+        np.copyto(frames.values, 0, where=dropped)
+        return replace(
+            frames, unusable=frames.unusable & ~ignored, saturated=frames.saturated & ~ignored
+        )
+
+    def fingerprint(self) -> str:
+        """Stored files are matched by it, so a new rule may enter only where it is in use."""
+        cleaning = self.cleaning
+        saturation = cleaning.saturation if np.isfinite(cleaning.saturation) else 0.0
+        numbers = [self.born, self.bleed, saturation, cleaning.finds_clipping]
+        arrays = [cleaning.dark, cleaning.excitation_dark, cleaning.dead_pixels, self.emission_gain]
+        given = [array for array in arrays if array is not None]
+        singles = [np.array([number], float) for number in numbers]
+        return digest(np.packbits(self.measured), *given, *singles)
+
+    @cached_property
+    def _all_live(self) -> bool:
+        return bool(self.live_detectors.all() and self.live_sources.all())
+
+    def _normalised(
+        self, sources: Ints, emission: Channel, frames: Floats, ignored: Flags, rule: RatioRule
+    ) -> Channel:
+        excitation = self.cleaning.excitation(frames)
+        values = emission.values
+        if self.bleed:
+            values -= self.bleed * excitation.values
+        usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
+        light = self.light(sources)
+        saturated = emission.saturated | excitation.saturated
+        statistics = excitation_statistics(excitation.values, light, usable)
+        if rule == "scan":
+            waiting = np.where(usable, excitation.values, 0)
+            return Channel(values, emission.unusable | ~usable, saturated, statistics, waiting)
+        ratio = born_ratio(excitation.values, light, usable)
+        values *= ratio.factors
+        unusable = emission.unusable | ratio.blind | ~(np.abs(values) < ABSURD)
+        if rule == "bright":
+            unusable |= ratio.dim
+        return Channel(values, unusable, saturated, statistics)
