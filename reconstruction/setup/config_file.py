@@ -29,7 +29,7 @@ _MOST_PROBLEMS = 20
 def load_config(path: str | PathLike[str]) -> Config:
     """Read and check a configuration file. The files it names are relative to it."""
     path = Path(path)
-    table = _read_toml(path)
+    table = read_toml(path)
     try:
         return Config.model_validate(table, context={"folder": path.parent})
     except ValidationError as error:
@@ -43,7 +43,7 @@ def load_config(path: str | PathLike[str]) -> Config:
         raise FluostreamError(f"{path} is not a valid configuration:{lines}") from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text, guessed = read_and_guess(path, MAX_CONFIG_BYTES)
     if guessed and any(
         not found.startswith("#") and not found.isascii()
