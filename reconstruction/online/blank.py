@@ -69,7 +69,7 @@ class Subtractor:
         surplus = scan.counted & ~common
         if not surplus.any():
             return scan.tally.matrix
-        return scan.tally.matrix - self._space.fold(surplus * scan.values)
+        return np.asarray(scan.tally.matrix - self._space.fold(surplus * scan.values))
 
     def _unfold(self, tally: Tally) -> _Unfolded:
         counted = Pattern.of(tally, self._compression).counted(self._compression)

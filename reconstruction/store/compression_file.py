@@ -70,7 +70,8 @@ def read_compression(file: Reader, *, lean: bool = False) -> Compression:
     if (pair_weights := table("compression/pair_weights")) is not None:
         space = TableSpace(**parts, pair_weights=pair_weights)
     elif file["born_weights"] and rules.excitation is not None:
-        space = LegacyBornSpace(**parts | {"weighting": "born"}, light=rules.excitation)
+        parts["weighting"] = "born"
+        space = LegacyBornSpace(**parts, light=rules.excitation)
     else:
         space = DataSpace(**parts)
     signature = replace(Signature(**file.values(Signature)), weighting=space.weighting)
