@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.core.arrays import Floats
+from reconstruction.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Binning:
-    """`frame` and a bin's `size` are (rows, columns) of pixels. The last bins may be smaller."""
+    """A grid of bins over a frame. The last ones may be smaller.
+
+    `frame` and a bin's `size` are (rows, columns) of pixels.
+    """
 
     frame: tuple[int, int]
     size: tuple[int, int] = (1, 1)
@@ -33,21 +36,28 @@ class Binning:
     @cached_property
     def counts(self) -> Floats:
         """The number of pixels in each bin."""
-        return self.sums(np.ones((1, self.pixels))).ravel()
+        return self.sums(np.ones((1, self.pixels), bool)).ravel()
 
     def sums(self, frames: NDArray[Any]) -> Floats:
         """(n, pixels) to (n, bins)."""
         images = frames.reshape(len(frames), *self.frame)
         height, width = self.size
-        # Adding whole rows first leaves the slow sum along a row only a fraction of the data.
-        wide_enough = np.min_scalar_type(height) if frames.dtype == bool else np.dtype(float)
-        strips = images[:, ::height].astype(wide_enough)
+        # Adding whole rows first leaves only a fraction of the data to be turned into floats.
+        counts = frames.dtype.kind in "bu" and frames.itemsize <= 2 and height <= 2**16
+        strips = images[:, ::height].astype(np.uint32 if counts else float)
         for offset in range(1, height):
             rows = images[:, offset::height]
             strips[:, : rows.shape[1]] += rows
-        starts = np.arange(0, self.frame[1], width)
-        binned = np.add.reduceat(strips, starts, axis=2, dtype=float)
-        return binned.reshape(len(frames), -1)
+        padded = np.zeros((*strips.shape[:2], self.shape[1] * width))
+        padded[:, :, : self.frame[1]] = strips
+        return (padded.reshape(-1, width) @ np.ones(width)).reshape(len(frames), -1)
+
+    def bins_of(self, pixels: Ints) -> Ints:
+        """For pixels that are numbered through several frames, their bins numbered likewise."""
+        frames, rest = np.divmod(pixels, self.pixels)
+        rows, columns = np.divmod(rest, self.frame[1])
+        height, width = self.shape
+        return (frames * height + rows // self.size[0]) * width + columns // self.size[1]
 
     def means(self, frames: NDArray[Any]) -> Floats:
         return self.sums(frames) / self.counts

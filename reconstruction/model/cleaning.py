@@ -1,6 +1,8 @@
 """From raw frames to the light at each detector: dark offsets, bad readings, bins."""
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,10 @@ from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.binning import Binning
+from reconstruction.model.clipping import clipping_levels
 
 # No instrument reads this much, and sums of its square still fit in float64.
 ABSURD = 1e100
-# The top counts of cameras with 8 to 16 bits, also where they are shifted to fill 16.
-_FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532, 65535)
 
 # One flag for each reading, or False for all of them.
 Flags = Bools | np.bool_
@@ -32,9 +33,9 @@ def as_float(readings: NDArray[Any], out: Floats) -> None:
 
 @dataclass(frozen=True)
 class Channel:
-    """Frames (n, detectors) above the dark level. `unusable` includes `saturated`.
+    """The light in one channel: frames (n, detectors) above the dark level.
 
-    `statistics` and `excitation` are as in a tally.
+    `unusable` includes `saturated`. `statistics` and `excitation` are as in a tally.
     """
 
     values: Floats
@@ -46,7 +47,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Cleaning:
-    """The rules for raw pixels. With `finds_clipping`, a plateau at a full scale is saturated."""
+    """The rules for raw pixels. With `finds_clipping`, a camera's plateau is saturated."""
 
     dark: Floats
     excitation_dark: Floats
@@ -60,34 +61,65 @@ class Cleaning:
         """The binning, if it does anything."""
         return None if self.binning is None or self.binning.trivial else self.binning
 
-    def emission(self, frames: Floats) -> Channel:
-        """`frames` (n, pixels) is overwritten."""
-        return self._clean(frames, self.dark)
+    def emission(self, frames: NDArray[Any]) -> Channel:
+        """Of raw `frames` (n, pixels) in any type, which are left as they are."""
+        return self._clean(frames, self._darks[0])
 
-    def excitation(self, frames: Floats) -> Channel:
-        return self._clean(frames, self.excitation_dark)
+    def excitation(self, frames: NDArray[Any]) -> Channel:
+        return self._clean(frames, self._darks[1])
 
-    def _clean(self, frames: Floats, dark: Floats) -> Channel:
-        saturated: Flags = np.False_
-        absent: Flags = np.False_
-        if not np.vdot(frames, frames) < ABSURD**2:
-            saturated = frames == np.inf
-            absent = ~((frames < ABSURD) & (frames > -ABSURD))
-        if self.saturation < np.inf:
-            saturated = _either(saturated, frames >= self.saturation)
-        if self.finds_clipping:
-            saturated = _either(saturated, _clipped(frames))
-        if dark.any():
-            # A channel with an offset reads exactly zero only when it is dead.
-            if not frames.all():
-                absent = _either(absent, (frames == 0) & (dark > 0))
-            frames -= dark
+    @cached_property
+    def _darks(self) -> list["_Dark | None"]:
+        return [
+            _Dark(dark, self.bins.sums(dark[None]) if self.bins else dark) if dark.any() else None
+            for dark in (self.dark, self.excitation_dark)
+        ]
+
+    def _clean(self, frames: NDArray[Any], dark: "_Dark | None") -> Channel:
+        if self.bins is None or np.ma.is_masked(frames):
+            raw, frames = frames, np.empty(frames.shape)
+            as_float(raw, frames)
+        frames = np.asarray(frames)
+        absent, saturated = self._faults(frames, dark)
         if self.bins is None:
+            if dark:
+                frames -= dark.pixels
             return Channel(frames, _either(absent, saturated), saturated)
         if self.dead_pixels is not None:
-            absent = absent | self.dead_pixels
-            saturated = saturated & ~self.dead_pixels
-        return _binned(self.bins, frames, _either(absent, saturated), saturated)
+            absent = _either(absent, np.broadcast_to(self.dead_pixels, frames.shape))
+            saturated = saturated & ~self.dead_pixels if saturated.any() else np.False_
+        return _binned(self.bins, frames, dark, _either(absent, saturated), saturated)
+
+    def _faults(self, frames: NDArray[Any], dark: "_Dark | None") -> tuple[Flags, Flags]:
+        """The absent and the saturated pixels. Most frames have none, and cost no array."""
+        absent: Flags = np.False_
+        saturated: Flags = np.False_
+        if frames.dtype.kind == "f" and not float(np.vdot(frames, frames)) < ABSURD**2:
+            saturated = frames == np.inf
+            absent = ~(np.abs(frames) < np.float64(ABSURD))
+        # A channel with an offset reads exactly zero only when it is dead.
+        if dark and not frames.min() > 0:
+            absent = _either(absent, (frames == 0) & dark.positive)
+        ceiling = min(self.saturation, 65535 if frames.dtype.str[1:] == "u2" else np.inf)
+        if self.finds_clipping and self.binning:
+            levels = clipping_levels(frames.reshape(len(frames), *self.binning.frame), ceiling)
+            if (levels < np.inf).any():
+                saturated = _either(saturated, _at_least(frames, levels))
+        elif ceiling < np.inf and not float(frames.max()) < ceiling:
+            saturated = _either(saturated, _at_least(frames, np.full(len(frames), ceiling)))
+        return absent, saturated
+
+
+@dataclass(frozen=True)
+class _Dark:
+    """A dark frame, and its sum over each bin."""
+
+    pixels: Floats
+    sums: Floats
+
+    @cached_property
+    def positive(self) -> Bools:
+        return self.pixels > 0
 
 
 def _either(first: Flags, second: Flags) -> Flags:
@@ -97,26 +129,36 @@ def _either(first: Flags, second: Flags) -> Flags:
     return first if second is np.False_ else first | second
 
 
-def _clipped(frames: Floats) -> Flags:
-    tops = np.fmax.reduce(frames, axis=1, keepdims=True)
-    suspect = np.isin(tops, _FULL_SCALES)
-    if not suspect.any():
-        return np.False_
-    at_top = (frames == tops) & suspect
-    # One pixel can reach such a count by chance.
-    plateau = (at_top.sum(axis=1, keepdims=True) > 2) | (tops == 65535)
-    return np.asarray(at_top & plateau)
+def _at_least(frames: NDArray[Any], levels: Floats) -> Bools:
+    flags = np.zeros(frames.shape, bool)
+    for frame in np.flatnonzero(levels < np.inf):
+        # A Python integer spares the conversion of every count to a float.
+        level = levels[frame] if frames.dtype.kind == "f" else math.ceil(levels[frame])
+        np.greater_equal(frames[frame], level, out=flags[frame])
+    return flags
 
 
-def _binned(binning: Binning, frames: Floats, unusable: Flags, saturated: Flags) -> Channel:
+def _binned(
+    binning: Binning, frames: NDArray[Any], dark: _Dark | None, unusable: Flags, saturated: Flags
+) -> Channel:
     """Means of the usable pixels. A saturated pixel spoils its bin, whose mean would be too low."""
-    if not unusable.any():
-        return Channel(binning.means(frames), np.False_, np.False_)
-    unusable = np.broadcast_to(unusable, frames.shape)
-    np.copyto(frames, 0, where=unusable)
-    good = binning.counts - binning.sums(unusable)
-    means = binning.sums(frames) / np.maximum(good, 1)
-    spoilt: Flags = np.False_
-    if saturated.any():
-        spoilt = binning.sums(np.asarray(saturated)) > 0
-    return Channel(means, spoilt | (2 * good < binning.counts), spoilt)
+    bad = np.flatnonzero(unusable)
+    if len(bad):
+        frames = frames.copy()
+        frames.reshape(-1)[bad] = 0
+    sums = binning.sums(frames)
+    if dark:
+        sums -= dark.sums
+    if not len(bad):
+        return Channel(sums / binning.counts, np.False_, np.False_)
+
+    bins = binning.bins_of(bad)
+
+    def in_bins(weights: NDArray[Any] | None) -> NDArray[Any]:
+        return np.bincount(bins, weights, sums.size).reshape(sums.shape)
+
+    if dark:
+        sums += in_bins(dark.pixels[bad % binning.pixels])
+    good = binning.counts - in_bins(None)
+    spoilt = np.False_ if saturated is np.False_ else in_bins(saturated.reshape(-1)[bad]) > 0
+    return Channel(sums / np.maximum(good, 1), spoilt | (2 * good < binning.counts), spoilt)

@@ -1,0 +1,47 @@
+"""Find the level at which a camera saturates, from the plateau that it leaves in a frame.
+
+Each frame is judged alone, so that the order and the batches in which they come do not matter.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reconstruction.core.arrays import Bools, Floats
+
+# The top counts of most cameras, also where they are shifted to fill 16 bits.
+_FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532)
+_LEAST_PLATEAU = 4  # pixels; noise ties fewer at the top of a frame
+_ROWS = 32  # that are searched for the levels below a plateau
+
+
+def clipping_levels(images: NDArray[Any], ceiling: float) -> Floats:
+    """The least saturated value in each of `images` (n, rows, columns), or else infinity.
+
+    Whatever reaches `ceiling` is saturated in any case.
+    """
+    row_tops = np.fmax.reduce(images, axis=2)
+    levels = np.full(len(images), np.inf)
+    for number, top in enumerate(np.fmax.reduce(row_tops, axis=1).tolist()):
+        if top >= ceiling:
+            levels[number] = ceiling
+        elif top == 65535 or _is_plateau(images[number], row_tops[number] == top, top):
+            levels[number] = top
+    return levels
+
+
+def _is_plateau(image: NDArray[Any], reaching: Bools, top: float) -> bool:
+    """Clipping heaps at `top` all that lay above it. `reaching` marks the rows that hold it."""
+    rows = np.flatnonzero(reaching)
+    sample = image[rows[:: 1 + len(rows) // _ROWS]]
+    heap = np.count_nonzero(sample == top)
+    if top in _FULL_SCALES:
+        return bool(heap > 2)
+    # Each row holds the top once, because it was chosen for that.
+    surplus = heap - len(sample) + 1
+    if surplus < _LEAST_PLATEAU:
+        return False
+    below = np.unique(sample[sample < top], return_counts=True)[1][-16:]
+    # Noise thins out towards its top, and a flat frame has no slope that leads up to it.
+    return bool(len(below) >= 8 and surplus > 3 * below.max())
