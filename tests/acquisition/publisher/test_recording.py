@@ -2,18 +2,20 @@
 
 import errno
 import os
+import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from acquisition import Publisher
-from acquisition.publisher import frame_file, recorder
+from acquisition.publisher import recorder
 from reconstruction import FluostreamError, Solver, build_model, read_scan
 from tests import cases
 from tests.acquisition.scanning import assert_exact, send, stream
 from tests.dense import distance
-from tests.pipeline import Pipeline
+from tests.pipeline import Pipeline, wait_for
 from tests.soak import camera_frames, soak
 
 
@@ -22,7 +24,7 @@ def test_a_recording_solves_and_replays_to_the_streamed_image(camera, tmp_path):
     with Pipeline(camera.model_path, tmp_path, forked=True) as pipeline:
         pipeline.both()
         with Publisher(12, 216, port=pipeline.port, record=raw) as publisher:
-            publisher.start_scan("../mouse 7", metadata={"gain": 2})
+            publisher.start_scan("../mouse 7", metadata={"gain": 2}, started=1e9)
             for source in (5, 0, 11, 3, 4, 1, 2, 7, 6, 9, 10):
                 publisher.send(source, *stacks[:, source])
         (path,) = raw.glob("[!.]*")
@@ -31,6 +33,7 @@ def test_a_recording_solves_and_replays_to_the_streamed_image(camera, tmp_path):
     scan = read_scan(path, camera.model.shape)
     solved = Solver(camera.model).solve(scan.readings, scan.excitation)
     for result in results:
+        assert result.scan.started == scan.started == 1e9
         assert (result.scan.label, result.scan.metadata) == ("../mouse 7", {"gain": 2})
         assert result.missing_sources.tolist() == solved.missing_sources.tolist() == [8]
         assert distance(result.concentration, solved.concentration) < 1e-4
@@ -91,32 +94,105 @@ def test_a_compressor_that_lost_its_state_gets_the_frames_again(fibres, daemons)
     assert_exact(fibres, *daemons.results(1), fibres.scan.readings)
 
 
-def test_a_leftover_is_not_given_to_another_animals_model(fibres, daemons, caplog):
+@pytest.fixture(scope="module")
+def next_animal(tmp_path_factory):
+    path = tmp_path_factory.mktemp("next") / "model.hdf5"
+    build_model(cases.config(cases.FIBRES.replace("0.008", "0.02")), path)
+    return path
+
+
+def test_no_later_publisher_gives_a_scan_to_the_next_animals_model(
+    fibres, daemons, next_animal, caplog
+):
     raw, readings, compressor = daemons.folder / "raw", fibres.scan.readings, daemons.compressor()
     publisher = Publisher(16, 20, port=daemons.port, record=raw)
-    publisher.start_scan("yesterday")
+    publisher.start_scan("begun")
     publisher.missing_sources()
     compressor.kill(), compressor.wait()
     send(publisher, readings)
+    publisher.start_scan("in the outage")
+    send(publisher, readings)
     publisher.close()
-    daemons.model = daemons.folder / "other.hdf5"
-    build_model(cases.config(cases.FIBRES.replace("0.008", "0.02")), daemons.model)
+    publisher = Publisher(16, 20, port=daemons.port, record=raw)
+    publisher.start_scan("never connected")
+    send(publisher, readings)
+    publisher.close()
+    daemons.model = next_animal
     daemons.both()
     stream(daemons, readings, label="today", record=raw)
     assert [result.scan.label for result in daemons.results(1)] == ["today"]
-    assert "is not delivered" in caplog.text
+    assert caplog.text.count("is not delivered") == 3
     assert daemons.start("replay", daemons.model, raw, "--unsent").wait(60) == 1
 
 
-def test_a_full_disk_is_told_and_does_not_stop_the_stream(fibres, daemons, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
+@pytest.mark.parametrize("record", [None, "raw"])
+def test_nor_does_the_publisher_that_took_it(fibres, daemons, next_animal, record):
+    readings, compressor = fibres.scan.readings, daemons.compressor()
+    publisher = Publisher(16, 20, port=daemons.port, record=record and daemons.folder / record)
+    publisher.start_scan("begun")
+    publisher.missing_sources()
+    compressor.kill(), compressor.wait()
+    send(publisher, readings)
+    publisher.start_scan("in the outage")
+    send(publisher, 2 * readings)
+    publisher.start_scan("next")
+    send(publisher, readings, range(5))
+    daemons.model = next_animal
     daemons.both()
-    monkeypatch.setattr(frame_file, "_write_all", full)
+    send(publisher, readings, range(5, 16))
+    with pytest.raises(FluostreamError, match="'begun'.*'in the outage'") as raised, publisher:
+        pass
+    assert [result.scan.label for result in daemons.results(1)] == ["next"]
+    kept = re.findall(r"kept in (.*?\.frames)", str(raised.value))
+    scans = [read_scan(path, (20, 16)).readings for path in kept]
+    assert np.array_equal(scans, [readings, 2 * readings])
+
+
+@pytest.fixture
+def full_disk(monkeypatch):
+    """A recording in a folder named raw takes one frame."""
+    append = recorder.Recording.append
+
+    def limited(self, *frame):
+        if self.path.parent.name == "raw" and self.places:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        append(self, *frame)
+
+    monkeypatch.setattr(recorder.Recording, "append", limited)
+
+
+def test_a_full_disk_is_told_and_does_not_stop_the_stream(fibres, daemons, full_disk):
+    daemons.both()
     with pytest.raises(FluostreamError, match="is not whole: No space left"):
         stream(daemons, fibres.scan.readings, record=daemons.folder / "raw")
     assert_exact(fibres, *daemons.results(1), fibres.scan.readings)
+
+
+def test_a_full_disk_in_an_outage_leaves_the_whole_scan_elsewhere(fibres, daemons, full_disk):
+    raw = daemons.folder / "raw"
+    with pytest.raises(FluostreamError) as raised:
+        stream(daemons, fibres.scan.readings, record=raw, timeout=0.01, window_bytes=4000)
+    (folder,) = re.findall(r"replay MODEL (.+) --unsent", str(raised.value))
+    assert np.array_equal(read_scan(folder, (20, 16)).readings, fibres.scan.readings)
+    assert not recorder.undelivered(raw)
+
+
+def forking_scanner():
+    recorder.Recorder(Path("raw"))
+    if os.fork() == 0:
+        Path("forked").touch()
+        wait_for(Path("done").exists, 20)
+    os._exit(0)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_does_not_keep_the_folder(daemons):
+    scanner = daemons.call(forking_scanner)
+    wait_for(lambda: scanner.poll() == 0 and (daemons.folder / "forked").exists())
+    try:
+        recorder.Recorder(daemons.folder / "raw").close()
+    finally:
+        (daemons.folder / "done").touch()
 
 
 def test_one_scanner_records_into_a_folder_at_a_time(tmp_path):
