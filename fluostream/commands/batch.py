@@ -1,14 +1,15 @@
 """The command `batch`."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from fluostream import options, terminal
-from fluostream.commands.measure import Above, Balls
+from fluostream.commands.run import typed_command
 from reconstruction.core.errors import FluostreamError, percent, printable
 
 if TYPE_CHECKING:
@@ -42,16 +43,31 @@ def batch(
     blank_excitation: Annotated[
         Path | None, Option(metavar="FILE", help="The own excitation readings of --blank.")
     ] = None,
-    balls: Balls = None,
-    above: Above = None,
+    balls: options.Balls = None,
+    above: options.Above = None,
+    background: options.Background = False,
+    standard: options.Standard = None,
+    calibrate: Annotated[
+        bool, Option("--calibrate", help="First fit each animal's pose and absorption.")
+    ] = False,
+    channel: options.Channel = None,
+    excitation_channel: options.ExcitationChannel = None,
+    exposure: options.Exposure = None,
+    excitation_exposure: options.ExcitationExposure = None,
 ) -> None:
     """Build, solve and measure a table of scans. A rerun does only what is missing or changed."""
-    method = options.method(alpha, filter_name, noise, nonnegative, prior, strength)
+    method = options.method(alpha, filter_name, noise, nonnegative, prior, strength, background)
+    frames = options.frames(channel, excitation_channel, exposure, excitation_exposure)
     from reconstruction.analysis.regions import Ball
-    from reconstruction.study.batch import SUMMARY, run_batch, run_here
+    from reconstruction.analysis.standard import load_standard
+    from reconstruction.study.batch import INDEX, SUMMARY, run_batch, run_here
     from reconstruction.study.cluster import run_on_cluster
     from reconstruction.study.jobs import Choices
 
+    # A worker has a working directory of its own.
+    files: dict[str, Any] = {
+        k: v.absolute() for k, v in vars(frames).items() if isinstance(v, Path)
+    }
     choices = Choices(
         method,
         balls=tuple(map(Ball.parse, balls or ())),
@@ -59,6 +75,10 @@ def batch(
         excitation=excitation and excitation.absolute(),
         blank=blank and blank.absolute(),
         blank_excitation=blank_excitation and blank_excitation.absolute(),
+        frames=replace(frames, **files),
+        standard=load_standard(standard) if standard else None,
+        calibrate=calibrate,
+        command=typed_command(),
     )
     execute = run_here if scheduler is None else partial(run_on_cluster, scheduler)
     reports = []
@@ -72,7 +92,8 @@ def batch(
     failed = sorted((r.row for r in reports if r.outcome.failed), key=lambda row: row.line)
     solved = sum(outcome.fresh for outcome in outcomes)
     terminal.tell(
-        f"Wrote {out / SUMMARY}. Models built: {sum(outcome.built for outcome in outcomes)}. "
+        f"Wrote {out / SUMMARY} and {INDEX}. "
+        f"Models built: {sum(outcome.built for outcome in outcomes)}. "
         f"Scans solved: {solved}, up to date: {len(outcomes) - solved - len(failed)}, "
         f"failed: {len(failed)}."
     )
@@ -86,7 +107,8 @@ def _tell_row(report: "Report") -> None:
     lead = f"[{report.number}/{report.total}] {printable(report.row.title)}"
     if outcome.failed:
         terminal.tell(f"{lead} failed: {' '.join(outcome.messages)}", sys.stderr)
-    elif outcome.fresh and outcome.fit:
+        return
+    if outcome.fresh and outcome.fit:
         terminal.tell(f"{lead} solved, residual {percent(outcome.fit.residual)}.", sys.stderr)
-        for message in outcome.messages:
-            terminal.tell(f"Warning: {printable(report.row.name)}: {message}", sys.stderr)
+    for message in outcome.messages:
+        terminal.tell(f"Warning: {printable(report.row.name)}: {message}", sys.stderr)

@@ -5,19 +5,21 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
 from typing import Any
 
 from reconstruction.core.errors import FluostreamError
+from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.text import require_file
 from reconstruction.setup.config import Config
 
 Keys = tuple[str, ...]
 
 # Raise it when files or frames come to be read differently, so that their models are built anew.
-_READERS = 3
+READERS = 3
 # What only the simulator reads, and what changes no number.
 _NOT_OF_THE_MODEL: Any = {
     "phantom": True,
@@ -40,7 +42,7 @@ def fingerprint(*parts: object) -> str:
 
 
 class Fingerprints:
-    """Reads each file once, however many rows name it. Names and times of files do not count."""
+    """A cache of the fingerprints of files, whose names and times do not count."""
 
     def __init__(self) -> None:
         self.of_data = cache(_of_data)
@@ -57,8 +59,12 @@ class Fingerprints:
         given = config.model_dump(exclude=_NOT_OF_THE_MODEL, exclude_unset=True)
         at_default = [keys for keys, _ in _leaves(given) if not _holds(settings, keys)]
         if files or at_default or config.detectors.kind == "camera":
-            return fingerprint(settings, sorted(at_default), _READERS)
+            return fingerprint(settings, sorted(at_default), READERS)
         return fingerprint(settings)
+
+    def of_options(self, options: FrameOptions) -> str:
+        values = astuple(options)
+        return fingerprint([self.of_data(v) if isinstance(v, Path) else v for v in values])
 
 
 def named_files(config: Config) -> dict[Keys, Path]:

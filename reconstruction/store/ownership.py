@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from reconstruction.core.atomic import mark
-from reconstruction.core.errors import FluostreamError
+from reconstruction.core.errors import FluostreamError, printable
 
 _HEAD_BYTES = 1 << 16
 _MARK = re.compile(re.escape(mark("KIND")).replace("KIND", "([a-z ]+)").encode())
@@ -30,20 +30,27 @@ def refuse_to_replace(output: Path, kind: str, *inputs: Path | None) -> None:
 
     `kind` may name several, as in "table or picture". None of the `inputs` is replaced either.
     """
-    for path, wanted in [(output, kind), *_companions(output)]:
-        if not path.exists() or path.is_dir():
+    outputs = {output: kind, **dict(_companions(output))}
+    refuse_inputs(outputs, *inputs)
+    for path, wanted in outputs.items():
+        is_empty = path.is_file() and not path.stat().st_size
+        if not path.exists() or path.is_dir() or is_empty:
             continue
-        found = kind_of_output(path)
-        if any(given and given.exists() and path.samefile(given) for given in inputs):
-            what = "an input"
-        elif found in wanted.split(" or ") or (path.is_file() and not path.stat().st_size):
-            continue
-        else:
-            what = f"a {found}" if found else "not known as an output of fluostream"
-        raise FluostreamError(
-            f"{path} is {what}, and would be replaced by a {wanted}. Choose another name, or "
-            "remove that file first."
-        )
+        if (found := kind_of_output(path)) not in wanted.split(" or "):
+            what = f"a {printable(found)}" if found else "not known as an output of fluostream"
+            raise FluostreamError(
+                f"{path} is {what}, and would be replaced by a {wanted}. Choose another name, or "
+                "remove that file first."
+            )
+
+
+def refuse_inputs(outputs: dict[Path, str], *inputs: Path | None) -> None:
+    """`outputs` gives the kind of each."""
+    for path, kind in outputs.items():
+        if path.exists() and any(p and p.exists() and path.samefile(p) for p in inputs):
+            raise FluostreamError(
+                f"The {kind} would replace {path}, which is an input. Choose another place for it."
+            )
 
 
 def kind_of_output(path: Path) -> str | None:

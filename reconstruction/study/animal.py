@@ -3,8 +3,9 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,29 +17,74 @@ from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
+from reconstruction.core.signature import Signature
+from reconstruction.export.calibration_picture import calibration_png
 from reconstruction.model.model import Model
 from reconstruction.readers.expected import FrameOptions
+from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.text import read_text
+from reconstruction.reading_rules import reading_rules
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.fingerprints import Fingerprints, fingerprint, named_files, set_key
+from reconstruction.setup.problem import make_problem, mesh_source
+from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.model_file import load_model
-from reconstruction.study.steps import Record, update
+from reconstruction.store.ownership import refuse_inputs, refuse_to_replace
+from reconstruction.store.scan_file import read_scan_for
+from reconstruction.study.steps import Ledger, Outputs, Record
 
 
 @dataclass(frozen=True)
 class Animal:
-    """An animal's configuration file and excitation, and where its model goes.
+    """An animal in one pose: its configuration, and where its model and its steps' records go.
 
-    With `fitted`, the configuration is written there: calibrated if there is an `excitation` and
-    it can be, and else as it stands.
+    With `fitted`, the configuration is written there: calibrated if there is an `excitation`, and
+    else as it stands. With `in_scan`, that file is an emission scan, which may hold no excitation.
+    `identity` is the fingerprint of all that the model depends on.
     """
 
     config: Path
+    settings: Config
+    identity: str
+    ledger: Ledger
     model: Path
-    fitted: Path | None = None
-    excitation: Path | None = None
-    frames: FrameOptions = field(default_factory=FrameOptions)
+    fitted: Path | None
+    excitation: Path | None
+    in_scan: bool
+    frames: FrameOptions
+
+    @classmethod
+    def plan(
+        cls,
+        config: Path,
+        folder: Path,
+        prints: Fingerprints,
+        excitation: Path | None = None,
+        scan: Path | None = None,
+        frames: FrameOptions | None = None,
+    ) -> "Animal":
+        """It is calibrated, if it can be, with the `excitation` or else with that in the `scan`."""
+        settings, frames = load_config(config), frames or FrameOptions()
+        identity = prints.of_model(settings)
+        light = (excitation or scan) if can_be_calibrated(settings) else None
+        if light:
+            # The emission's exposure, and its channel in another file, say nothing of the light.
+            frames = replace(frames, exposure=None, channel=None if excitation else frames.channel)
+            identity = fingerprint(identity, prints.of_data(light), prints.of_options(frames))
+        files = folder / "model.hdf5", folder / "fitted.toml"
+        return cls(
+            config, settings, identity, Ledger(folder), *files, light, not excitation, frames
+        )
+
+    @property
+    def picture(self) -> Path | None:
+        return self.fitted and self.fitted.with_suffix(".png")
+
+    @property
+    def outputs(self) -> Outputs:
+        """Those of the calibration."""
+        return {self.fitted: "configuration", self.picture: "picture"} if self.fitted else {}
 
 
 class Preparation:
@@ -46,49 +92,81 @@ class Preparation:
 
     def __init__(self, animal: Animal, progress: Progress = silent, memory: float = math.inf):
         self._animal, self._progress, self._memory = animal, progress, memory
-        self._built: Model | None = None
+        self._source: MeshFile | None = None
+        self._model: Model | None = None
+        self._failure: Exception | None = None
+        self.has_built = False
 
     @cached_property
     def calibration(self) -> Record:
-        animal, prints = self._animal, Fingerprints()
-        if (fitted := animal.fitted) is None:
+        """Its summary is empty if nothing was fitted."""
+        animal = self._animal
+        if animal.fitted is None:
             return Record()
-        config = load_config(animal.config)
-        excitation = animal.excitation if can_be_calibrated(config) else None
-        # The copy names the same files, and limits the build's memory.
-        copied = _paths_from(fitted.parent, config), config.reduction.memory_gb
-        light = excitation and prints.of_data(excitation)
-        inputs = fingerprint(prints.of_model(config), str(copied), light)
-        outputs = {fitted: "configuration", fitted.with_suffix(".png"): "picture"}
-        return update(outputs, inputs, lambda: self._calibrate(fitted, excitation))
+        # The fitted configuration also names files, and limits the build's memory.
+        paths = list(_paths_from(animal.fitted.parent, animal.settings).values())
+        inputs = fingerprint(animal.identity, paths, animal.settings.reduction.memory_gb)
+        return self._update(animal.outputs, inputs, partial(self._calibrate, animal.fitted))
 
     @cached_property
     def build(self) -> Record:
-        self.calibration  # noqa: B018
-        config = load_config(self._animal.fitted or self._animal.config)
-        inputs = Fingerprints().of_model(config)
-        return update({self._animal.model: "model"}, inputs, lambda: self._build(config))
+        animal = self._animal
+        config = load_config(animal.fitted) if self.calibration.files and animal.fitted else None
+        inputs = Fingerprints().of_model(config) if config else animal.identity
+        build = partial(self._build, config or animal.settings)
+        return self._update({animal.model: "model"}, inputs, build)
 
-    @cached_property
+    @property
     def model(self) -> Model:
-        if self.build.fresh and self._built:
-            return self._built
-        remedy = "Give each worker more memory, or loosen the tolerance."
-        Memory(self._memory).require(self._animal.model.stat().st_size, "the model", remedy)
-        return load_model(self._animal.model)
+        if self.build and self._model is None:
+            remedy = "Give each worker more memory, or loosen the tolerance."
+            Memory(self._memory).require(self._animal.model.stat().st_size, "the model", remedy)
+        self._model = self._model or load_model(self._animal.model)
+        return self._model
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.calibration.warnings + self.build.warnings))
 
-    def _calibrate(self, fitted: Path, excitation: Path | None) -> str | None:
-        if excitation is None:
-            copy_config(self._animal.config, fitted)
+    def suits(self, signature: Signature) -> bool:
+        """False if the model is at hand and is another build, as on another host it may be."""
+        return self._model is None or not signature.differences(self._model.compression.signature)
+
+    def _update(self, outputs: Outputs, inputs: str, make: Callable[[], str | None]) -> Record:
+        # A step that failed would fail again for each of the animal's scans, and as slowly.
+        if self._failure:
+            raise self._failure
+        try:
+            return self._animal.ledger.update(outputs, inputs, make)
+        except Exception as error:
+            self._failure = error
+            raise
+
+    def _calibrate(self, fitted: Path) -> str | None:
+        animal = self._animal
+        if animal.excitation is None or (animal.in_scan and not self._holds_excitation()):
+            copy_config(animal.config, fitted)
             return None
-        found = calibrate(self._animal.config, excitation, fitted, progress=self._progress)
+        found = calibrate(animal.config, animal.excitation, fitted, progress=self._progress)
+        write_atomically(fitted.with_suffix(".png"), calibration_png(found.before, found.after))
+        self._source = None
         for warning in found.warnings:
             warnings.warn(warning, stacklevel=2)
-        return None
+        return f"mua times {found.factor:.3g}."
+
+    def _holds_excitation(self) -> bool:
+        animal, scan = self._animal, self._animal.excitation
+        if scan and kind_of(scan) != "result":
+            self._progress("Meshing", None)
+            self._source = mesh_source(animal.settings)
+            problem = make_problem(animal.settings, self._source)
+            rules = reading_rules(animal.settings, problem).without_modes(problem)
+            if read_scan_for(rules, scan, None, animal.frames).excitation is not None:
+                return True
+        warnings.warn(
+            "The optics are not calibrated, for lack of excitation readings.", stacklevel=2
+        )
+        return False
 
     def _build(self, config: Config) -> None:
         limited = self._memory / 1e9 < (config.reduction.memory_gb or math.inf)
@@ -96,11 +174,12 @@ class Preparation:
             reduction = config.reduction.model_copy(update={"memory_gb": self._memory / 1e9})
             config = config.model_copy(update={"reduction": reduction})
         try:
-            self._built = build_model(config, self._animal.model, progress=self._progress)
+            self._model = build_model(config, self._animal.model, progress=self._progress)
         except FluostreamError as error:
             if not (limited and "memory_gb" in str(error)):
                 raise
             raise FluostreamError(f"{error} Or raise the worker's limit, which sets it.") from None
+        self._source, self.has_built = None, True
 
 
 def prepare_animal(
@@ -118,12 +197,13 @@ def prepare_animal(
     """
     if anatomy is not None:
         source, config = config, folder / "animal.toml"
+        refuse_to_replace(config, "configuration", source)
         copy_config(source, config, anatomy)
-    model, fitted = folder / "model.hdf5", folder / "fitted.toml"
-    animal = Animal(config, model, fitted, excitation, frames or FrameOptions())
+    animal = Animal.plan(config, folder, Fingerprints(), excitation, frames=frames)
+    refuse_inputs(animal.outputs, config, *named_files(animal.settings).values())
     for warning in Preparation(animal, progress).warnings:
         warnings.warn(warning, stacklevel=2)
-    return model
+    return animal.model
 
 
 def can_be_calibrated(config: Config) -> bool:

@@ -1,29 +1,33 @@
 """Run a table of scans, and sum it up in one table."""
 
-import math
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from reconstruction.analysis.measurement import QUANTITY_HEADINGS, quantity_cells
-from reconstruction.analysis.meter import check_shares
+from reconstruction.analysis.conditions import mixtures
+from reconstruction.analysis.measurement import QUANTITY_HEADINGS, interval_headings, quantity_cells
 from reconstruction.core.atomic import PARTIAL, check_writable
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
+from reconstruction.export.report import IndexRow, write_index
 from reconstruction.export.tables import Cell, write_table
+from reconstruction.store.ownership import refuse_inputs
 from reconstruction.study.jobs import Choices, Job, Outcome, Runner
 from reconstruction.study.plan import Planner
+from reconstruction.study.steps import Ledger, collected_warnings
 from reconstruction.study.table import Row, read_study
 
-SUMMARY = "summary.csv"
+SUMMARY, INDEX = "summary.csv", "index.html"
 _DRAFT_SECONDS = 600
 _HEADINGS = (*QUANTITY_HEADINGS, "status", "alpha", "residual", "message", "file")
 
 # Takes the jobs of each model, and yields their outcomes in any order.
 Executor = Callable[[list[list[Job]], Progress], Iterator[Outcome]]
+_Scan = tuple[Row, Job | None, Outcome]
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Report:
 def run_here(groups: list[list[Job]], progress: Progress) -> Iterator[Outcome]:
     """One scan after another, since each build and each solve uses all the cores."""
     for jobs in groups:
-        yield from map(Runner(progress=progress).run, jobs)
+        yield from map(Runner(jobs[0].animal, progress).run, jobs)
 
 
 def run_batch(
@@ -53,14 +57,16 @@ def run_batch(
 ) -> Iterator[Report]:
     """Bring the results in `out` up to date with the table, and yield each row as it ends.
 
-    The summary is written last. `bundled` finds a configuration by its bare name.
+    The summary and the index are written last. `bundled` finds a configuration by its bare name.
     """
-    check_shares(choices.above)
-    rows = {row.line: row for row in read_study(table.absolute())}
-    summary = out / SUMMARY
-    if summary.exists() and summary.samefile(table):
-        raise FluostreamError(f"The summary would replace {table}. Choose another --out.")
-    check_writable(summary)
+    with collected_warnings() as of_table:
+        rows = {row.line: row for row in read_study(table.absolute())}
+    for warning in of_table:
+        warnings.warn(warning, stacklevel=2)
+    ledger, overviews = Ledger(out), {out / SUMMARY: "summary", out / INDEX: "report"}
+    refuse_inputs(overviews, table)
+    ledger.check(overviews)
+    check_writable(out / SUMMARY)
     _remove_abandoned_drafts(out)
     planner = Planner(list(rows.values()), out.absolute(), choices, bundled)
     jobs: dict[int, Job] = {}
@@ -77,14 +83,19 @@ def run_batch(
             jobs[row.line] = planner.job(row)
         except (FluostreamError, OSError) as error:
             yield ended(Outcome.failure(row.line, error))
-    for group in _by_model(list(jobs.values())):
-        progress("Looking for earlier results", len(outcomes) / len(rows))
-        yield from map(ended, filter(None, map(Runner().finished, group)))
-    if waiting := [job for line, job in jobs.items() if line not in outcomes]:
-        # An earlier run's summary must not outlive the images that it describes.
-        summary.unlink(missing_ok=True)
-        yield from map(ended, execute(_by_model(waiting), progress))
-    _write_summary(summary, list(rows.values()), jobs, outcomes)
+    # An earlier run's summary must not outlive the images that it describes.
+    for path in overviews:
+        path.unlink(missing_ok=True)
+    if jobs:
+        yield from map(ended, execute(_by_model(list(jobs.values())), progress))
+    scans = [(row, jobs.get(line), outcomes[line]) for line, row in rows.items()]
+    scans = _with_common_warnings(scans, of_table)
+
+    def write() -> None:
+        _write_summary(out / SUMMARY, scans, choices.standard is not None)
+        write_index(out / INDEX, [_index_row(*scan) for scan in scans])
+
+    ledger.write(overviews, "", write)
 
 
 def _remove_abandoned_drafts(out: Path) -> None:
@@ -98,22 +109,41 @@ def _remove_abandoned_drafts(out: Path) -> None:
 def _by_model(jobs: list[Job]) -> list[list[Job]]:
     groups = defaultdict(list)
     for job in jobs:
-        groups[job.model].append(job)
+        groups[job.animal.model].append(job)
     return list(groups.values())
 
 
-def _write_summary(
-    path: Path, rows: list[Row], jobs: dict[int, Job], outcomes: dict[int, Outcome]
-) -> None:
+def _with_common_warnings(scans: list[_Scan], of_table: list[str]) -> list[_Scan]:
+    """Add what only the study as a whole shows, such as amounts on different scales."""
+    mixed = mixtures([o.conditions for *_, o in scans if o.conditions and o.fit and o.fit.pairs])
+    for warning in dict.fromkeys(text for texts in mixed.values() for text in texts):
+        warnings.warn(warning, stacklevel=3)
+    found = []
+    for row, job, outcome in scans:
+        more = [*mixed.get(outcome.conditions, ()), *of_table] if outcome.conditions else []
+        found.append((row, job, replace(outcome, messages=(*outcome.messages, *more))))
+    return found
+
+
+def _write_summary(path: Path, scans: list[_Scan], has_standard: bool) -> None:
     """A line for each scan and region, and one for each scan that failed."""
-    notes = [f"{note} (study)" if note.lower() in _HEADINGS else note for note in rows[0].notes]
+    intervals = interval_headings(has_standard)
+    headings = [*_HEADINGS, *intervals, "warnings"]
+    notes = [f"{note} (study)" if note.lower() in headings else note for note in scans[0][0].notes]
     lines: list[list[Cell]] = []
-    for row in rows:
-        outcome = outcomes[row.line]
-        fit = (outcome.fit.alpha, outcome.fit.residual) if outcome.fit else (math.nan, math.nan)
-        file = "" if outcome.failed else jobs[row.line].result.name
-        about: list[Cell] = [outcome.status, *fit, " ".join(outcome.messages), file]
-        measures = [quantity_cells(quantities) for quantities in outcome.measures]
-        for cells in measures or [("",) * len(QUANTITY_HEADINGS)]:
-            lines.append([row.name, *row.notes.values(), *cells, *about])
-    write_table(path, ["name", *notes, *_HEADINGS], lines)
+    for row, job, outcome in scans:
+        first, message = [row.name, *row.notes.values()], " ".join(outcome.messages)
+        if not (job and outcome.fit and outcome.measurement):
+            cells = {"status": outcome.status, "message": message}
+            lines.append([*first, *(cells.get(heading, "") for heading in headings)])
+            continue
+        about = outcome.status, outcome.fit.alpha, outcome.fit.residual, message, job.result.name
+        for found in outcome.measurement.regions.values():
+            last = [getattr(found, heading) for heading in intervals]
+            lines.append([*first, *quantity_cells(found), *about, *last, message])
+    write_table(path, ["name", *notes, *headings], lines)
+
+
+def _index_row(row: Row, job: Job | None, outcome: Outcome) -> IndexRow:
+    page = f"{job.report.parent.name}/{job.report.name}" if job and not outcome.failed else ""
+    return IndexRow(row.name or row.title, outcome.status, page, outcome.messages, row.notes)

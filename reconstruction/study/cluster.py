@@ -9,12 +9,15 @@ import math
 import threading
 import time
 import uuid
+import warnings
 from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from reconstruction.core.errors import FluostreamError
@@ -25,6 +28,7 @@ from reconstruction.study.jobs import Job, Outcome, Runner
 # A worker may be lost by chance, but a scan that costs this many is taken to be the cause.
 _MOST_LOSSES = 3
 _LOSSES = "Several workers were lost on it. See their logs; they may need more memory or time."
+_VERSION = version("fluostream")
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 10
 # Dask pauses a worker at 80% of its memory.
@@ -39,16 +43,41 @@ def run_on_cluster(address: str, groups: list[list[Job]], progress: Progress) ->
     """Workers may join and leave at any time. While there is none, this waits."""
     with _connected(address) as client:
         dispatcher = _Dispatcher(client, groups)
+        faults: dict[str, str] = {}
         while dispatcher.unfinished:
             workers = set(client.nthreads())
             yield from dispatcher.take_back_from_all_but(workers)
-            dispatcher.hand_out(workers)
+            for worker in workers - set(faults):
+                # One that is just leaving does not answer.
+                with suppress(OSError, KeyError, TimeoutError):
+                    faults[worker] = _fault_of(client, worker)
+            able = {worker for worker in workers if faults.get(worker) == ""}
+            if workers and all(map(faults.get, workers)):
+                raise FluostreamError(faults[min(workers)])
+            dispatcher.hand_out(able)
             progress("Solving on the cluster" if workers else "Waiting for a worker", None)
             yield from dispatcher.collect()
 
 
+def _fault_of(client: Any, worker: str) -> str:
+    """Why a worker cannot run our tasks, if so. One that fails to unpickle a task just dies."""
+    asked = client.run(resolve_name, f"{__name__}:_VERSION", workers=[worker], on_error="return")
+    if (answer := asked[worker]) == _VERSION:
+        return ""
+    if isinstance(answer, OSError):
+        raise answer
+    has = f"version {answer}" if isinstance(answer, str) else f"none, or an older one ({answer})"
+    fault = (
+        f"The worker {worker} needs fluostream {_VERSION}, as this host has, but has {has}. "
+        "Install it in the workers' environment, and start them again."
+    )
+    if len(client.nthreads()) > 1:
+        warnings.warn(fault, stacklevel=2)
+    return fault
+
+
 class _Dispatcher:
-    """A queue holds the jobs left of one model. The first job of a worker's queue is running."""
+    """The queues of jobs, one for each model. The first job of a worker's queue is running."""
 
     def __init__(self, client: Any, groups: list[list[Job]]) -> None:
         self._client, self._batch = client, uuid.uuid4().hex
@@ -89,7 +118,7 @@ class _Dispatcher:
             self._losses[job.line] += 1
             if self._losses[job.line] >= _MOST_LOSSES:
                 # Without a model, it was the build that they died of.
-                for _ in range(1 if job.model.exists() else len(queue)):
+                for _ in range(1 if job.animal.model.exists() else len(queue)):
                     yield Outcome.failure(queue.popleft().line, _LOSSES)
             if queue:
                 self._waiting.appendleft(queue)
@@ -103,7 +132,7 @@ class _Task:
     """A callable, because Dask would take a dataclass apart if it were an argument."""
 
     def __init__(self, batch: str, job: Job, is_last: bool) -> None:
-        self._batch_and_model = batch, job.model
+        self._batch_and_model = batch, job.animal.model
         self._job, self._is_last = job, is_last
         self.__name__ = "fluostream"
 
@@ -119,7 +148,7 @@ class _Task:
             )
         memory = _MEMORY_SHARE * (worker.memory_manager.memory_limit or math.inf)
         with _one_at_a_time, limited_cores(worker.state.nthreads):
-            runner = _runners.pop(self._batch_and_model, None) or Runner(memory)
+            runner = _runners.pop(self._batch_and_model, None) or Runner(job.animal, memory=memory)
             _runners.clear()
             outcome = runner.run(job)
             if not self._is_last:

@@ -1,30 +1,34 @@
-"""One scan of a batch: build or load its model, solve, save and measure."""
+"""The steps of one scan, which `run` and `batch` share: solve, measure and report."""
 
 import math
-import warnings
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from reconstruction.analysis.conditions import Conditions
 from reconstruction.analysis.deviations import Deviations
-from reconstruction.analysis.meter import Meter, Quantities
+from reconstruction.analysis.measurement import Measurement, measurement_of
+from reconstruction.analysis.meter import Meter, check_shares
 from reconstruction.analysis.regions import Ball
-from reconstruction.build import build_model
+from reconstruction.analysis.standard import Standard
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import serial_blas
-from reconstruction.model.model import Model
+from reconstruction.export.report import write_report
 from reconstruction.model.result import Fit, Result, ScanInfo
 from reconstruction.online.method import Method
 from reconstruction.online.solver import Solver
-from reconstruction.setup.config import Config
+from reconstruction.readers.expected import FrameOptions
+from reconstruction.readers.readings import Scan
+from reconstruction.readers.stacks import holds_frames
+from reconstruction.readers.text import read_text
+from reconstruction.setup.fingerprints import READERS, Fingerprints, fingerprint
 from reconstruction.store.blank_file import read_blank
 from reconstruction.store.hdf5 import kind_of
-from reconstruction.store.model_file import load_model
 from reconstruction.store.result_file import load_result, save_result
-from reconstruction.store.scan_file import read_scan_for
+from reconstruction.store.scan_file import read_scan_for, solve_scan
 from reconstruction.store.series_file import read_images
+from reconstruction.study.animal import Animal, Preparation
+from reconstruction.study.steps import collected_warnings
 
 # The key in a result's metadata for the fingerprint of all that it was made from.
 INPUTS = "batch_inputs"
@@ -32,7 +36,10 @@ INPUTS = "batch_inputs"
 
 @dataclass(frozen=True)
 class Choices:
-    """How every scan of a batch is solved and measured. The files serve rows that name none."""
+    """The choices of solving and measuring a scan, with the files that go with its readings.
+
+    `command` is the line that was typed, for the report.
+    """
 
     method: Method
     balls: tuple[Ball, ...] = ()
@@ -40,37 +47,46 @@ class Choices:
     excitation: Path | None = None
     blank: Path | None = None
     blank_excitation: Path | None = None
+    frames: FrameOptions = field(default_factory=FrameOptions)
+    standard: Standard | None = None
+    calibrate: bool = False
+    command: str = ""
+
+    def __post_init__(self) -> None:
+        check_shares(self.above)
 
 
 @dataclass(frozen=True)
 class Job:
-    """`inputs` is the fingerprint of all that the image depends on. `line` is the table's."""
+    """A scan to be solved. `inputs` is the fingerprint of all that its image depends on.
 
-    line: int
-    name: str
-    config: Config
-    model: Path
+    `label` replaces the scan's own unless it is empty. `line` is that of a study's table.
+    """
+
+    label: str
+    animal: Animal
     readings: Path
-    excitation: Path | None
-    blank: Path | None
-    blank_excitation: Path | None
-    result: Path
-    inputs: str
     choices: Choices
+    inputs: str
+    result: Path
+    report: Path
+    line: int = 0
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is "failed", or else the scan's. `messages` are the reason, or the warnings.
+    """What became of a job. `status` is "failed", or else the scan's.
 
-    `fresh` says that the image was made in this run, and `built` that its model was.
+    `messages` are the reason, or the warnings. `fresh` says that the image was made in this run,
+    and `built` that its model was.
     """
 
     line: int
     status: str
     messages: tuple[str, ...]
-    measures: tuple[Quantities, ...] = ()
+    measurement: Measurement | None = None
     fit: Fit | None = None
+    conditions: Conditions | None = None
     fresh: bool = False
     built: bool = False
 
@@ -83,124 +99,166 @@ class Outcome:
         return self.status == "failed"
 
 
-class Runner:
-    """Runs the jobs of one model, and keeps that model between them. `memory` is in bytes."""
+def image_inputs(
+    name: str, animal: Animal, readings: Path, choices: Choices, prints: Fingerprints
+) -> str:
+    """The fingerprint of all that an image depends on."""
+    blank_excitation = choices.blank and (choices.blank_excitation or choices.excitation)
+    files = readings, choices.excitation, choices.blank, blank_excitation
+    contents = [path and prints.of_data(path) for path in files]
+    method = asdict(choices.method)
+    # What is unused is left out, so that results of format 2 keep their fingerprints.
+    more: list[object] = ["background"] if method.pop("background") else []
+    if choices.frames != FrameOptions() or any(path and holds_frames(path) for path in files):
+        more += [prints.of_options(choices.frames), READERS]
+    return fingerprint(name, animal.identity, contents, method, *more)
 
-    def __init__(self, memory: float = math.inf, progress: Progress = silent) -> None:
-        self._memory, self._progress = memory, progress
-        self._model: Model | None = None
-        self._build_error: Exception | None = None
-        self._built = False
+
+class Runner:
+    """The worker for the jobs of one animal. It keeps the model and the solver between them."""
+
+    def __init__(self, animal: Animal, progress: Progress = silent, memory: float = math.inf):
+        self.preparation = Preparation(animal, progress, memory)
+        self._progress, self._ledger = progress, animal.ledger
         self._meter: Meter | None = None
-        self._deviations: Deviations | None = None
-        self._solver: tuple[object, Solver] | None = None
+        self._deviations: tuple[Meter, Deviations] | None = None
+        self._solver: tuple[object, Solver, list[str]] | None = None
 
     def run(self, job: Job) -> Outcome:
         """Never raises: whatever goes wrong with one scan must not stop the others."""
-        self._built = False
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        had_built = self.preparation.has_built
+        with collected_warnings() as said:
             try:
-                outcome = self.finished(job) or self._solve(job)
+                outcome = self._outcome(job)
             except Exception as error:
                 outcome = Outcome.failure(job.line, _explained(error))
-        said = [str(note.message) for note in caught if issubclass(note.category, UserWarning)]
         messages = tuple(dict.fromkeys([*outcome.messages, *said]))
-        return replace(outcome, messages=messages, built=self._built)
+        return replace(outcome, messages=messages, built=self.preparation.has_built > had_built)
 
-    def finished(self, job: Job) -> Outcome | None:
-        """The outcome, if a sound result of these very inputs is there already."""
-        try:
-            result = load_result(job.result)
-            ((stored, _),) = read_images(job.result)
-        except FluostreamError:
-            return None
-        if result.scan.metadata.get(INPUTS) != job.inputs:
-            return None
-        try:
-            return self._measured(job, result, stored.deviations)
-        except FluostreamError as error:
-            return Outcome.failure(job.line, error)
+    def image(self, job: Job) -> tuple[Result, bool]:
+        """The job's result, and whether it had to be solved for."""
+        stored = _stored(job)
+        if stored and self.preparation.suits(stored.signature):
+            return stored, False
+        self._ledger.check({job.result: "result"})
+        result = self._solve(job)
+        self._save(job, result)
+        return result, True
 
-    def _solve(self, job: Job) -> Outcome:
-        model = self._model_for(job)
-        self._progress(f"Solving {job.name}", None)
-        result = _image(self._solver_for(job, model), job)
-        metadata = result.scan.metadata | {INPUTS: job.inputs}
-        result = replace(result, scan=replace(result.scan, label=job.name, metadata=metadata))
+    def measure(self, job: Job, result: Result, meter: Meter) -> Measurement:
+        """A linear image gets deviations, which are stored with it, since they need the model."""
         deviations: dict[str, float] = {}
-        try:
-            regions = self._meter_for(job, result).regions
-            self._deviations = self._deviations or Deviations(model, regions)
-            with serial_blas():
-                deviations = self._deviations(result)
-        finally:
-            # A ball that misses this body is no reason to lose the image.
-            save_result(result, job.result, deviations=deviations)
-        return replace(self._measured(job, result, deviations), fresh=True)
+        if job.choices.method.linear and result.fit.pairs:
+            ((stored, _),) = read_images(job.result)
+            deviations = stored.deviations
+            if any(region.key not in deviations for region in meter.regions):
+                model = self.preparation.model
+                if not self.preparation.suits(result.signature):
+                    return self.measure(job, self.image(job)[0], meter)
+                if self._deviations is None or self._deviations[0] is not meter:
+                    self._deviations = meter, Deviations(model, meter.regions)
+                with serial_blas():
+                    found = self._deviations[1](result)
+                if found:
+                    deviations = deviations | found
+                    self._save(job, result, deviations)
+        standard = job.choices.standard
+        return measurement_of(
+            result, meter, file=job.result.name, deviations=deviations, standard=standard
+        )
 
-    def _measured(self, job: Job, result: Result, deviations: dict[str, float]) -> Outcome:
-        measures = tuple(self._meter_for(job, result)(result.concentration, deviations))
-        return Outcome(job.line, result.scan.status, result.warnings, measures, result.fit)
+    def report(
+        self, job: Job, result: Result, measurement: Measurement, fit: Path | None = None
+    ) -> None:
+        """`fit` is a picture of the measured frames beside the predicted ones."""
+        animal, choices = job.animal, job.choices
+        calibration = self.preparation.calibration.summary
+        files = {"Calibration": animal.picture if calibration else None, "Fit": fit}
+        pictures = {caption: path for caption, path in files.items() if path}
 
-    def _meter_for(self, job: Job, result: Result) -> Meter:
+        def write() -> None:
+            self._progress("Writing the report", None)
+            recipe = {"Command": choices.command} if choices.command else {}
+            for config in filter(None, (animal.config, calibration and animal.fitted)):
+                recipe[f"Configuration {config}"] = read_text(config)
+            write_report(
+                job.report,
+                result,
+                measurement=measurement,
+                standard=choices.standard,
+                calibration=calibration,
+                pictures={caption: path.read_bytes() for caption, path in pictures.items()},
+                recipe=recipe,
+            )
+
+        inputs = fingerprint(repr(measurement), job.inputs, calibration, list(pictures))
+        self._ledger.update({job.report: "report"}, inputs, write)
+
+    def read(self, job: Job) -> Scan:
+        compression = self.preparation.model.compression
+        return read_scan_for(compression, job.readings, self._excitation(job), job.choices.frames)
+
+    def _outcome(self, job: Job) -> Outcome:
+        result, fresh = self.image(job)
         self._meter = self._meter or Meter(result.scene, job.choices.balls, job.choices.above)
-        return self._meter
+        measurement = self.measure(job, result, self._meter)
+        self.report(job, result, measurement)
+        # In a study each model stands for an animal of its own, also where they share a mesh.
+        conditions = replace(Conditions.of(result), mesh=result.signature.model)
+        about = measurement, result.fit, conditions
+        return Outcome(job.line, result.scan.status, measurement.warnings, *about, fresh)
 
-    def _solver_for(self, job: Job, model: Model) -> Solver:
-        blank_files = job.blank and (job.blank, job.blank_excitation)
-        if self._solver is None or self._solver[0] != blank_files:
-            blank = read_blank(model, job.blank, job.blank_excitation) if job.blank else None
-            self._solver = blank_files, Solver(model, job.choices.method, blank=blank)
-        return self._solver[1]
+    def _solve(self, job: Job) -> Result:
+        """The result holds every warning on the way to it, so that each travels with it."""
+        solver, of_blank = self._solver_for(job)
+        self._progress(f"Solving {job.label}".strip(), None)
+        with collected_warnings() as said:
+            if kind_of(job.readings) == "result":
+                result = solver.redo(load_result(job.readings))
+            else:
+                scan = self.read(job)
+                # The nearest thing to the time of the scan, and the same on every run.
+                about = ScanInfo(label=scan.label, started=job.readings.stat().st_mtime)
+                result = solve_scan(solver, scan, about)
+        metadata = result.scan.metadata | {INPUTS: job.inputs}
+        about = replace(result.scan, label=job.label or result.scan.label, metadata=metadata)
+        warnings = *result.warnings, *said, *of_blank, *self.preparation.warnings
+        return replace(result, scan=about, warnings=tuple(dict.fromkeys(warnings)))
 
-    def _model_for(self, job: Job) -> Model:
-        # A build that failed would fail again for each of the model's scans, and as slowly.
-        if self._build_error:
-            raise self._build_error
-        if self._model is None:
-            try:
-                self._model = self._load(job.model) or self._build(job)
-            except Exception as error:
-                self._build_error = error
-                raise
-        return self._model
+    def _save(self, job: Job, result: Result, deviations: dict[str, float] | None = None) -> None:
+        self._ledger.write(
+            {job.result: "result"},
+            job.inputs,
+            lambda: save_result(result, job.result, deviations=deviations),
+        )
 
-    def _load(self, path: Path) -> Model | None:
-        if not path.exists():
-            return None
-        remedy = "Give each worker more memory, or loosen the tolerance."
-        Memory(self._memory).require(path.stat().st_size, "the model", remedy)
-        with suppress(FluostreamError):
-            return load_model(path)
+    def _solver_for(self, job: Job) -> tuple[Solver, list[str]]:
+        """With the warnings of its blank."""
+        model, choices = self.preparation.model, job.choices
+        excitation = choices.blank_excitation or self._excitation(job)
+        files = choices.blank and (choices.blank, excitation, choices.frames)
+        if self._solver is None or self._solver[0] != files:
+            with collected_warnings() as said:
+                blank = read_blank(model, *files) if files else None
+                solver = Solver(model, choices.method, blank=blank)
+            self._solver = files, solver, said
+        return self._solver[1:]
+
+    def _excitation(self, job: Job) -> Path | None:
+        """A model without the normalised Born ratio may still have been calibrated with it."""
+        only_calibrates = (
+            self.preparation.calibration.summary and not job.animal.settings.readings.born
+        )
+        return None if only_calibrates else job.choices.excitation
+
+
+def _stored(job: Job) -> Result | None:
+    """A sound result of these very inputs, if it is there."""
+    try:
+        result = load_result(job.result)
+    except FluostreamError:
         return None
-
-    def _build(self, job: Job) -> Model:
-        config = job.config
-        if self._memory / 1e9 < (config.reduction.memory_gb or math.inf):
-            reduction = config.reduction.model_copy(update={"memory_gb": self._memory / 1e9})
-            config = config.model_copy(update={"reduction": reduction})
-
-        def progress(step: str, fraction: float | None) -> None:
-            self._progress(f"Model for {job.name}: {step}", fraction)
-
-        try:
-            model = build_model(config, job.model, progress=progress)
-        except FluostreamError as error:
-            if config is job.config or "memory_gb" not in str(error):
-                raise
-            raise FluostreamError(f"{error} Or raise the worker's limit, which sets it.") from None
-        self._built = True
-        return model
-
-
-def _image(solver: Solver, job: Job) -> Result:
-    if kind_of(job.readings) == "result":
-        return solver.redo(load_result(job.readings))
-    scan = read_scan_for(solver.model.compression, job.readings, job.excitation)
-    # The nearest thing to the time of the scan, and the same on every run.
-    about = ScanInfo(started=job.readings.stat().st_mtime, metadata=scan.metadata)
-    return solver.solve(scan.readings, scan.excitation, scan=about)
+    return result if result.scan.metadata.get(INPUTS) == job.inputs else None
 
 
 def _explained(error: Exception) -> str:

@@ -12,8 +12,10 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.setup.fingerprints import Fingerprints
 from reconstruction.store.ownership import refuse_to_replace
 
-# The folder beside the outputs that holds their records.
 RECORDS = ".fluostream"
+
+# The files that a step may write, each with its kind. The first gives the step its name.
+Outputs = dict[Path, str]
 
 
 @dataclass(frozen=True)
@@ -30,25 +32,43 @@ class Record:
     fresh: bool = False
 
 
-def update(outputs: dict[Path, str], inputs: str, make: Callable[[], str | None]) -> Record:
-    """Call `make` unless its `outputs`, which lie in one folder, are as it left them.
+@dataclass(frozen=True)
+class Ledger:
+    """The records of the steps that have written into a `folder`."""
 
-    `outputs` gives the kind of each. `make` may leave some out, and may return a summary.
-    """
-    first = next(iter(outputs))
-    place = first.parent / RECORDS / f"{first.name}.json"
-    record = _read(place)
-    if record.inputs == inputs and record.files == _contents(outputs):
-        return record
-    for path, kind in outputs.items():
-        # One that is damaged may no longer look like ours.
-        if path.name not in record.files:
-            refuse_to_replace(path, kind)
-    with collected_warnings() as said:
-        summary = make()
-    record = Record(inputs, _contents(outputs), summary or "", tuple(said))
-    write_atomically(place, json.dumps(asdict(record), indent=1).encode())
-    return replace(record, fresh=True)
+    folder: Path
+
+    def update(self, outputs: Outputs, inputs: str, make: Callable[[], str | None]) -> Record:
+        """Call `make` unless its inputs are the same and its outputs are as it left them."""
+        record = self._read(outputs)
+        if record.inputs == inputs and record.files == _contents(outputs):
+            return record
+        return self.write(outputs, inputs, make)
+
+    def write(self, outputs: Outputs, inputs: str, make: Callable[[], str | None]) -> Record:
+        """Call `make`, which may leave some outputs out, and may return a summary."""
+        self.check(outputs)
+        with collected_warnings() as said:
+            summary = make()
+        record = Record(inputs, _contents(outputs), summary or "", tuple(said))
+        write_atomically(self._place(outputs), json.dumps(asdict(record), indent=1).encode())
+        return replace(record, fresh=True)
+
+    def check(self, outputs: Outputs) -> None:
+        """Refuse to replace others' files. A recorded one is ours, however damaged it looks."""
+        recorded = self._read(outputs).files
+        for path, kind in outputs.items():
+            if path.name not in recorded:
+                refuse_to_replace(path, kind)
+
+    def _place(self, outputs: Outputs) -> Path:
+        return self.folder / RECORDS / f"{next(iter(outputs)).name}.json"
+
+    def _read(self, outputs: Outputs) -> Record:
+        with suppress(OSError, ValueError, TypeError, RecursionError):
+            record = Record(**json.loads(self._place(outputs).read_bytes()))
+            return replace(record, files=dict(record.files), warnings=tuple(record.warnings))
+        return Record()
 
 
 @contextmanager
@@ -66,14 +86,7 @@ def collected_warnings() -> Iterator[list[str]]:
     said += dict.fromkeys(str(n.message) for n in caught if issubclass(n.category, UserWarning))
 
 
-def _read(place: Path) -> Record:
-    with suppress(OSError, ValueError, TypeError, RecursionError):
-        record = Record(**json.loads(place.read_bytes()))
-        return replace(record, files=dict(record.files), warnings=tuple(record.warnings))
-    return Record()
-
-
-def _contents(outputs: dict[Path, str]) -> dict[str, str]:
+def _contents(outputs: Outputs) -> dict[str, str]:
     found = {}
     for path in outputs:
         with suppress(FluostreamError):
