@@ -9,6 +9,7 @@ from rich.text import Text
 from acquisition.dashboard import charts, panels
 from acquisition.dashboard.board import Board
 from acquisition.dashboard.picture import PictureView
+from reconstruction.core.errors import printable
 
 
 class Screen:
@@ -23,7 +24,7 @@ class Screen:
         column = max(2 * width // 5, min(width // 2, 40))
         name = "fluostream  " if width >= 96 else ""
         top = [Text.assemble((name, "bold"), panels.health(board))]
-        top += [Text(board.activity, "cyan")] if board.activity else []
+        top += [Text(printable(board.activity), "cyan")] if board.activity else []
         top += panels.alarms(board, width, height // 8)
         below = height // 6 if roomy else max(height // 7 - (len(top) > 1), 2)
         numbers = self._numbers(column, height - len(top) - below, roomy)

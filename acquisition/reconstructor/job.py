@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reconstruction.analysis.regions import Ball
+from reconstruction.analysis.standard import Standard
 from reconstruction.core.arrays import digest
 from reconstruction.model.model import Model
 from reconstruction.model.result import Result, ScanInfo
@@ -17,7 +18,8 @@ from reconstruction.store.blank_file import read_blank
 class Job:
     """The settings of a reconstruction daemon.
 
-    `balls` are measured besides the mesh's regions. A `series` is stored compactly.
+    `balls` are measured besides the mesh's regions, and a `standard` gives the curves their unit.
+    A `series` is stored compactly.
     """
 
     model: Model
@@ -25,6 +27,7 @@ class Job:
     folder: Path
     blank: Result | None = None
     balls: tuple[Ball, ...] = ()
+    standard: Standard | None = None
     series: bool = False
     previews: bool = True
 

@@ -24,6 +24,7 @@ from acquisition.reconstructor.previews import GapPreparation, Previews
 from acquisition.reconstructor.refinements import Refinements
 from acquisition.reconstructor.result_writer import MeasuredResult, ResultWriter
 from acquisition.reconstructor.worker_thread import WorkerThread
+from reconstruction.analysis.conditions import Conditions
 from reconstruction.analysis.meter import Meter
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.result import Result, ScanInfo
@@ -51,7 +52,8 @@ class Reconstructor:
         self._solver, self._meter = job.solver(), Meter(job.model.scene, job.balls)
         self._announcer = Announcer(job.model.scene.mesh)
         self.events = Events()
-        self.curves = Curves([region.name for region in self._meter.regions], len(job.balls))
+        names = [region.name for region in self._meter.regions]
+        self.curves = Curves(names, len(job.balls), job.standard.unit if job.standard else "")
         self.writer = ResultWriter(Archive(job.folder, job.recipe, series=job.series), self.events)
         self._images = WorkerThread()
         self._gaps = GapPreparation(self._solver, self._images)
@@ -65,6 +67,7 @@ class Reconstructor:
         self._latest: MeasuredResult | None = None
         self._of_linear: dict[str, str] = {}
         self._of_refined: dict[str, str] = {}
+        self._of_standard: dict[str, str] = {}
         self._warm_up()
 
     @property
@@ -76,7 +79,7 @@ class Reconstructor:
         alarms = {"disk": self.writer.trouble} if self.writer.trouble else {}
         if (behind := self._refinements.behind) >= _BACKLOG_ALARM:
             alarms["backlog"] = f"{behind:,} scans still lack their {self._refinements.wanted}."
-        return alarms | self._of_refined | self._of_linear
+        return alarms | self._of_refined | self._of_linear | self._of_standard
 
     def receive(self, data: bytes, message: Control) -> None:
         """A TALLY or a PREVIEW, both as sent and decoded."""
@@ -178,9 +181,13 @@ class Reconstructor:
         return refined
 
     def _add_to_curves(self, scan: MeasuredResult) -> None:
+        scale = 1.0
+        if standard := self._job.standard:
+            scale, objections = standard.scale, standard.objections(Conditions.of(scan.result))
+            self._of_standard = {"standard": " ".join(objections)} if objections else {}
         # The amounts of a scan that broke off early would only be a spike.
         if scan.result.tally.seen.mean() >= 0.5:
-            self.curves.add(scan.result.scan, [region.amount for region in scan.regions])
+            self.curves.add(scan.result.scan, [scale * region.amount for region in scan.regions])
 
     def _show(self, scan: MeasuredResult, **extra: Any) -> None:
         regions = [

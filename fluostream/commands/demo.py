@@ -11,7 +11,7 @@ from acquisition.protocol import defaults
 from fluostream import options, terminal
 from fluostream.commands.build import build
 from fluostream.commands.export import export
-from fluostream.supervisor import Child, Supervisor
+from fluostream.live.supervisor import Child, Supervisor
 
 if TYPE_CHECKING:
     from acquisition.dashboard.board import Board
