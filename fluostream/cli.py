@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 # In the order of the help. Each is a function in the module of its name.
 _COMMANDS = (
-    *("demo", "live"),
+    *("demo", "run", "live"),
     *("setup", "calibrate", "build", "solve", "measure", "standard", "export", "batch"),
     *("compress", "reconstruct", "monitor", "simulate", "replay", "keys"),
     *("info", "verify"),

@@ -9,6 +9,7 @@ from typer import Option
 from acquisition.protocol import defaults
 from fluostream import options, terminal
 from fluostream.commands.reconstruct import BlankExcitation, Out, Preview, Series, check_blank
+from fluostream.commands.run import NonnegativeOrLinear, is_nonnegative
 from reconstruction.core.errors import FluostreamError
 
 
@@ -21,9 +22,7 @@ def live(
     ] = None,
     plain: options.Plain = False,
     port: options.Port = defaults.PORT,
-    nonnegative: Annotated[
-        bool, Option("--nonnegative/--linear", help="The kind of image, if no prior is given.")
-    ] = True,
+    nonnegative: NonnegativeOrLinear = None,
     alpha: options.Alpha = "auto",
     filter_name: options.Filter = "tikhonov",
     noise: options.Noise = None,
@@ -60,6 +59,7 @@ def live(
     # A slip must show now, and not when the first animal lies in the scanner.
     source = options.config_path(config)
     load_config(source)
+    nonnegative = is_nonnegative(nonnegative, filter_name, prior, background)
     options.method(alpha, filter_name, noise, nonnegative, prior, strength, background)
     for ball in balls or ():
         Ball.parse(ball)
