@@ -1,14 +1,15 @@
 """The warnings of a result, each with its true cause."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reconstruction.core.errors import percent
 from reconstruction.model.data_space import LegacyBornSpace
 from reconstruction.model.model import Model
-from reconstruction.model.result import Fit, ScanInfo
+from reconstruction.model.result import Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
+from reconstruction.online.method import Method
 from reconstruction.online.spectrum import Spectrum
 from reconstruction.setup.config import FINEST_RELATIVE_TOLERANCE
 
@@ -40,6 +41,15 @@ class _Tail:
         continued = spectrum.outside < 3 * power.sum()
         share = image[-count:].sum() / image.sum() if image.any() else 0.0
         return cls(bool(above_noise and continued), float(share))
+
+
+def diagnosed(
+    result: Result, model: Model, method: Method, spectrum: Spectrum, net: Tally
+) -> Result:
+    """The result with its warnings. `net` is its compressed scan less any blank."""
+    return replace(
+        result, warnings=diagnose(model, spectrum, result.fit, result.tally, result.scan)
+    )
 
 
 def diagnose(
