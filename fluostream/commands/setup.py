@@ -18,7 +18,7 @@ def setup(
         raise FluostreamError(f"The picture is a PNG, so end its name in .png, not {output}.")
     from fluostream.outputs import refuse_to_replace
     from reconstruction.core.atomic import write_atomically
-    from reconstruction.export.setup_picture import describe, setup_png
+    from reconstruction.export.setup_picture import describe, describe_pose, setup_png
     from reconstruction.setup.config_file import load_config
     from reconstruction.setup.survey import survey
 
@@ -26,6 +26,7 @@ def setup(
     refuse_to_replace(output, "picture", source)
     found = survey(load_config(source))
     write_atomically(output, setup_png(found, source.name))
-    terminal.tell(f"Wrote {output}: {'; '.join(map(describe, found.groups))}.")
+    facts = [*map(describe, found.groups), describe_pose(found)]
+    terminal.tell(f"Wrote {output}: {'; '.join(filter(None, facts))}.")
     if found.fault:
         raise FluostreamError(found.fault)
