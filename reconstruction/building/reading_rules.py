@@ -44,6 +44,8 @@ def reading_rules(config: Config, problem: Problem) -> Preprocessing:
         emission_gain=gains,
         bleed=section.bleed,
         beams=_beams(config, problem),
+        exposure_ms=section.exposure_ms,
+        excitation_exposure_ms=section.excitation_exposure_ms,
     )
 
 

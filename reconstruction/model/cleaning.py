@@ -76,10 +76,9 @@ class Cleaning:
         ]
 
     def _clean(self, frames: NDArray[Any], dark: "_Dark | None") -> Channel:
-        if self.bins is None or np.ma.is_masked(frames):
+        if self.bins is None:
             raw, frames = frames, np.empty(frames.shape)
             as_float(raw, frames)
-        frames = np.asarray(frames)
         absent, saturated = self._faults(frames, dark)
         if self.bins is None:
             if dark:

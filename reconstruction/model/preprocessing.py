@@ -1,10 +1,12 @@
 """From raw pixels to the readings that the model predicts. It needs NumPy alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints, Rows, digest
 from reconstruction.model.cleaning import ABSURD, Channel, Cleaning, Flags
@@ -23,7 +25,7 @@ class Preprocessing:
     `cleaning` counts a camera's pixels; all else counts its bins, as detectors. `live_detectors`
     has a row for each view. `links` and the modelled `excitation` light are sources × detectors,
     and `links` is None if all pairs are measured. `beams` are the sources of one view, in the
-    scanner's coordinates.
+    scanner's coordinates or along the stage's axes. The gains hold at the two exposures.
     """
 
     cleaning: Cleaning
@@ -36,6 +38,8 @@ class Preprocessing:
     bleed: float = 0.0
     excitation: Rows | None = None
     beams: Floats | None = None
+    exposure_ms: float | None = None
+    excitation_exposure_ms: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,19 +76,26 @@ class Preprocessing:
         return self.excitation[sources]
 
     def prepare(
-        self, sources: Ints, readings: Floats, excitation: Floats | None, rule: RatioRule
+        self,
+        sources: Ints,
+        readings: NDArray[Any],
+        excitation: NDArray[Any] | None,
+        rule: RatioRule,
+        scales: Sequence[Floats | None] = (None, None),
     ) -> Channel:
         """The emission as the model predicts it, with zeros for what is left out.
 
-        The flags are those of pairs that should have been measured. The arrays are overwritten.
+        `scales` (n, 1) take each channel's frames to its reference exposure. The flags are those of
+        pairs that should have been measured.
         """
         ignored = self.ignored(sources)
         with np.errstate(all="ignore"):
-            frames = self.cleaning.emission(readings)
+            frames = _scaled(self.cleaning.emission(readings), scales[0])
             if self.emission_gain is not None:
                 np.divide(frames.values, self.emission_gain[sources, None], out=frames.values)
             if excitation is not None and self.born:
-                frames = self._normalised(sources, frames, excitation, ignored, rule)
+                light = _scaled(self.cleaning.excitation(excitation), scales[1])
+                frames = self._normalised(sources, frames, light, ignored, rule)
             elif self.bleed:
                 np.subtract(frames.values, self.bleed * self.light(sources), out=frames.values)
         dropped = frames.unusable | ignored
@@ -100,6 +111,8 @@ class Preprocessing:
         cleaning = self.cleaning
         saturation = cleaning.saturation if np.isfinite(cleaning.saturation) else 0.0
         numbers = [self.born, self.bleed, saturation, cleaning.finds_clipping]
+        if self.exposure_ms or self.excitation_exposure_ms:
+            numbers += [self.exposure_ms or 0, self.excitation_exposure_ms or 0]
         arrays = [cleaning.dark, cleaning.excitation_dark, cleaning.dead_pixels, self.emission_gain]
         given = [array for array in arrays if array is not None]
         singles = [np.array([number], float) for number in numbers]
@@ -110,9 +123,8 @@ class Preprocessing:
         return bool(self.live_detectors.all() and self.live_sources.all())
 
     def _normalised(
-        self, sources: Ints, emission: Channel, frames: Floats, ignored: Flags, rule: RatioRule
+        self, sources: Ints, emission: Channel, excitation: Channel, ignored: Flags, rule: RatioRule
     ) -> Channel:
-        excitation = self.cleaning.excitation(frames)
         values = emission.values
         if self.bleed:
             values -= self.bleed * excitation.values
@@ -129,3 +141,7 @@ class Preprocessing:
         if rule == "bright":
             unusable |= ratio.dim
         return Channel(values, unusable, saturated, statistics)
+
+
+def _scaled(channel: Channel, scales: Floats | None) -> Channel:
+    return channel if scales is None else replace(channel, values=channel.values * scales)

@@ -57,3 +57,14 @@ def with_exposures(scan: Scan, expected: Expected, path: Path) -> Scan:
             scan.excitation, scan.excitation_exposure_ms, options.excitation_exposure
         ),
     )
+
+
+def unless_in_gains(scan: Scan, gains: Floats | None) -> Scan:
+    """Without its exposures, if an `emission_gain` for each source makes up for them already."""
+    if gains is None or scan.exposure_ms is None or not np.ptp(gains):
+        return scan
+    light = 1.0 if scan.excitation_exposure_ms is None else scan.excitation_exposure_ms
+    rest = gains * light / scan.exposure_ms
+    if np.nanmax(rest) > 1.01 * np.nanmin(rest):
+        return scan
+    return replace(scan, exposure_ms=None, excitation_exposure_ms=None)

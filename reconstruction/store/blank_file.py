@@ -10,7 +10,7 @@ from reconstruction.readers.exposures import given_exposures
 from reconstruction.readers.readings import Scan
 from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.result_file import load_result
-from reconstruction.store.scan_file import read_excitation_scan, read_scan_for
+from reconstruction.store.scan_file import read_scan_for, with_excitation
 
 
 def read_blank(
@@ -21,9 +21,8 @@ def read_blank(
         return load_result(path)
     options, rules = options or FrameOptions(), model.compression
     blank = read_scan_for(rules, path, None, replace(options, exposure=None))
-    if blank.excitation is None and excitation is not None:
-        light = read_excitation_scan(rules, excitation, options)
-        blank = replace(blank, excitation=light.readings, excitation_exposure_ms=light.exposure_ms)
     if blank.exposure_ms is None:
         blank = replace(blank, exposure_ms=given_exposures(options.exposure, model.shape[1]))
+    shared = excitation if blank.excitation is None else None
+    blank = with_excitation(rules.preprocessing, blank, shared, options)
     return replace(blank, label=blank.label or path.stem)

@@ -18,6 +18,8 @@ def preprocessing_attributes(rules: Preprocessing) -> dict[str, Any]:
         "finds_clipping": rules.cleaning.finds_clipping,
         "born": rules.born,
         "bleed": rules.bleed,
+        "exposure_ms": rules.exposure_ms or 0.0,
+        "excitation_exposure_ms": rules.excitation_exposure_ms or 0.0,
     }
 
 
@@ -40,6 +42,8 @@ def preprocessing_arrays(rules: Preprocessing) -> dict[str, Any]:
 
 def preprocessing_version(rules: Preprocessing) -> int:
     """The oldest format version whose readers apply all of these rules."""
+    if rules.exposure_ms or rules.excitation_exposure_ms:
+        return 3
     if rules.emission_gain is not None or rules.bleed or rules.cleaning.finds_clipping:
         return 2
     return 1
@@ -67,4 +71,6 @@ def read_preprocessing(file: Reader, table: Callable[[str], Rows | None]) -> Pre
         bleed=file.get("bleed", 0.0),
         excitation=table("compression/excitation"),
         beams=file.optional("compression/beams"),
+        exposure_ms=file.get("exposure_ms") or None,
+        excitation_exposure_ms=file.get("excitation_exposure_ms") or None,
     )

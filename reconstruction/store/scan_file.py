@@ -24,7 +24,12 @@ from reconstruction.model.preprocessing import Preprocessing
 from reconstruction.model.result import Result, ScanInfo
 from reconstruction.readers.containers import read_variables
 from reconstruction.readers.expected import Expected, FrameOptions
-from reconstruction.readers.exposures import EXPOSURES, given_exposures, with_exposures
+from reconstruction.readers.exposures import (
+    EXPOSURES,
+    given_exposures,
+    unless_in_gains,
+    with_exposures,
+)
 from reconstruction.readers.guards import require_file, require_room
 from reconstruction.readers.hdf5_files import (
     from_matlab,
@@ -104,15 +109,22 @@ def read_scan_for(
             f"{path} was recorded with another configuration: {'; '.join(differences)}.",
             stacklevel=2,
         )
-    if excitation is None:
-        return scan
-    if not model.preprocessing.born:
-        raise FluostreamError(
-            f"This model has no use for {excitation}: the Born ratio needs point optodes and "
-            "[readings] born = true."
-        )
-    light = read_excitation_scan(model.preprocessing, excitation, options)
-    return replace(scan, excitation=light.readings, excitation_exposure_ms=light.exposure_ms)
+    return with_excitation(model.preprocessing, scan, excitation, options)
+
+
+def with_excitation(
+    model: Preprocessing, scan: Scan, path: Path | None, options: FrameOptions | None
+) -> Scan:
+    """The scan with the excitation readings of a second file, if there is one."""
+    if path is not None:
+        if not model.born:
+            raise FluostreamError(
+                f"This model has no use for {path}: the Born ratio needs point optodes and "
+                "[readings] born = true."
+            )
+        light = read_excitation_scan(model, path, options)
+        scan = replace(scan, excitation=light.readings, excitation_exposure_ms=light.exposure_ms)
+    return scan if model.exposure_ms else unless_in_gains(scan, model.emission_gain)
 
 
 def read_excitation_scan(
@@ -154,7 +166,9 @@ def _in_memory(scan: Scan, path: Path) -> Scan:
 
 def _expected(model: Preprocessing, options: FrameOptions | None) -> Expected:
     shape = model.shape
-    expected = Expected(shape, model.frame_shape, options=options or FrameOptions())
+    expected = Expected(
+        shape, model.frame_shape, options=options or FrameOptions(), beams=model.beams
+    )
     if (order := model.link_order) is not None:
         pairs = Pairs(order[:, 0], order[:, 1], order[:, 2] != 0)
         return replace(expected, pairs=pairs, ordered=True)
