@@ -131,7 +131,8 @@ class Preprocessing:
         usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
         light = self.light(sources)
         saturated = emission.saturated | excitation.saturated
-        statistics = excitation_statistics(excitation.values, light, usable)
+        bins = self.cleaning.binning.shape if self.cleaning.binning else None
+        statistics = excitation_statistics(excitation.values, light, usable, bins)
         if rule == "scan":
             waiting = np.where(usable, excitation.values, 0)
             return Channel(values, emission.unusable | ~usable, saturated, statistics, waiting)
