@@ -1,22 +1,32 @@
 """Reduce a problem's operator through its source and detector modes, by the cheaper route."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from reconstruction.core.arrays import Bools, Floats, squared_rows
+from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import serial_blas
 from reconstruction.forward import fields
 from reconstruction.forward.multifrontal import Factor
 from reconstruction.forward.optodes import Optodes
-from reconstruction.forward.problem import Problem
+from reconstruction.forward.problem import Problem, View
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline import measured, reduction
 from reconstruction.offline.goal import Goal
-from reconstruction.offline.modes import MODES_STEP, find_modes, node_penalty, norm_from_below
+from reconstruction.offline.modes import (
+    MODES_STEP,
+    NO_LIGHT,
+    Modes,
+    find_modes,
+    node_penalty,
+    norm_from_below,
+)
+from reconstruction.offline.outer import OuterProducts, padded
 from reconstruction.offline.sketch import Fields, Sketch
 from reconstruction.setup.config import ReductionConfig
 
@@ -77,19 +87,25 @@ class _Task:
         self._memory, self._progress = memory, progress
         self._goal = Goal(settings)
         self._rng = np.random.default_rng(settings.seed)
-        self._optodes = problem.sources, problem.detectors
+        # A view in which no beam or no pixel meets the body is no part of the operator.
+        self._in_use = [
+            _loaded(v.sources).any() and _loaded(v.detectors).any() for v in problem.views
+        ]
+        self._views = list(compress(problem.views, self._in_use))
+        if not self._views:
+            raise FluostreamError(NO_LIGHT)
         self._support = np.flatnonzero(problem.support)
         self._mass = problem.mesh.lumped_mass[self._support]
 
     def is_worth_measuring(self) -> bool:
         """Flat meshes need few modes and landmarks by any bound, and so do few optodes."""
-        fewer, more = sorted(len(side) for side in self._optodes)
+        fewer, more = sorted(map(len, _sides(self._views[0])))
         return (
             self._goal.settings.method == "landmarks"
             and self._problem.mesh.dimension == 3
             and self._problem.has_point_optodes
             and fewer <= _MOST_SOLVES
-            and fewer * more >= _FEWEST_PAIRS
+            and len(self._views) * fewer * more >= _FEWEST_PAIRS
             and len(self._support) >= _FEWEST_NODES
         )
 
@@ -99,75 +115,107 @@ class _Task:
             fields.OptodeFields(factor, side, self._support).apply(
                 self._rng.standard_normal((len(side), 16)) / 4
             )
-            for factor, side in zip(factors, self._optodes, strict=True)
+            for factor, side in zip(factors, _sides(self._views[0]), strict=True)
         )
         squares = squared_rows(u), squared_rows(v)
         weights = self._mass / node_penalty(squares[0] * squares[1], self._sensitivity)
-        norm = norm_from_below(u, v, weights)
+        norm = norm_from_below(OuterProducts([u], [v]), weights)
         size = np.sqrt(weights @ (squares[0] * squares[1]))
         rounding = 2 * measured.SINGLE_ROUNDING * size / (self._goal.share_of(norm) * norm)
         in_range = all(1e-20 < side.max() < 1e20 for side in squares)
         return bool(in_range and rounding <= _MOST_ROUNDING)
 
     def by_measuring(self, factors: list[Factor]) -> TensorReduction | None:
-        sketches, whole = self._in_single_precision(factors)
-        modes = find_modes(
-            sketches,
-            self._mass,
-            self._sensitivity,
-            self._goal,
-            measured.MODES_SHARE,
-            self._progress,
+        rounded = [factors.pop(0).in_single_precision(in_place=True) for _ in range(2)]
+        sketches, whole = zip(
+            *(self._in_single_precision(rounded, v) for v in self._views), strict=True
         )
+        del rounded
+        # What different views drop lies mostly at different nodes, so it hardly adds up.
+        modes = self._modes(sketches, measured.MODES_SHARE / np.sqrt(len(whole)))
         found = measured.reduce_and_measure(
             modes, whole, self._goal, self._rng, self._memory, self._progress
         )
         if found is None:
             return None
-        source_modes = _among_all(modes.sources, self._problem.sources)
-        detector_modes = _among_all(modes.detectors, self._problem.detectors)
-        return TensorReduction(source_modes, detector_modes, *found, modes.penalty)
+        sources = list(map(_among_all, modes.sources, [view.sources for view in self._views]))
+        detectors = list(map(_among_all, modes.detectors, [view.detectors for view in self._views]))
+        return self._stacked(sources, detectors, *found, modes.penalty)
 
     def _in_single_precision(
-        self, factors: list[Factor]
+        self, factors: list[Factor], view: View
     ) -> tuple[tuple[Sketch, Sketch], measured.WholeOperator]:
-        """The sketches, and T in the form in which it is quickest to apply."""
+        """The view's sketches, and its T in the form in which it is quickest to apply."""
         nodes = len(self._support)
-        rounded = [factors.pop(0).in_single_precision(in_place=True) for _ in self._optodes]
         sides = [
-            fields.OptodeFields(factor, _loaded_only(optodes), self._support)
-            for factor, optodes in zip(rounded, self._optodes, strict=True)
+            fields.OptodeFields(factor, optodes[_loaded(optodes)], self._support)
+            for factor, optodes in zip(factors, _sides(view), strict=True)
         ]
         fewer, more = sorted(range(2), key=lambda side: sides[side].count)
-        most = max(min(_MOST_WHOLE, _MOST_WHOLE_BYTES / (4 * nodes)), sides[fewer].count)
+        most = min(_MOST_WHOLE, _MOST_WHOLE_BYTES / (4 * nodes * len(self._views)))
+        most = max(most, sides[fewer].count)
         u, v = (
             Sketch(side, nodes, self._rng, self._memory, whole=side.count <= most) for side in sides
         )
         other: Fields = sides[more]
-        if other.count <= min(most, _SOLVE_COST * rounded[more].entries / nodes):
+        worth_storing = _SOLVE_COST * factors[more].entries / (nodes * len(self._views))
+        if other.count <= min(most, worth_storing):
             other = measured.StoredFields((u, v)[more].panels[0])
-        return (u, v), measured.WholeOperator((u, v)[fewer].panels[0], fewer == 0, other)
+        kept = (u, v)[fewer].panels[0]
+        return (u, v), measured.WholeOperator(kept, fields_of_sources=fewer == 0, other=other)
 
     def by_bounding(self, factors: list[Factor]) -> TensorReduction:
-        bases = [fields.OrthonormalBasis(side.gram) for side in self._optodes]
+        bases = [fields.OrthonormalBasis(side.gram) for side in _sides(self._views[0])]
 
-        def sketch(side: int) -> Sketch:
-            light = fields.OptodeFields(factors.pop(0), self._optodes[side], self._support)
-            orthonormal = fields.OrthonormalFields(light, bases[side])
-            return Sketch(orthonormal, len(self._support), self._rng, self._memory)
+        def sketches(side: int) -> list[Sketch]:
+            factor, found = factors.pop(0), []
+            for view in self._views:
+                light = fields.OptodeFields(factor, _sides(view)[side], self._support)
+                orthonormal = fields.OrthonormalFields(light, bases[side])
+                found.append(Sketch(orthonormal, len(self._support), self._rng, self._memory))
+            return found
 
-        modes = find_modes(
-            (sketch(0), sketch(1)),
-            self._mass,
-            self._sensitivity,
-            self._goal,
-            reduction.MODES_SHARE,
-            self._progress,
-        )
+        views = list(zip(sketches(0), sketches(1), strict=True))
+        modes = self._modes(views, reduction.MODES_SHARE / len(views))
         found = reduction.reduce(modes, self._goal, self._rng, self._memory, self._progress)
-        source_modes = np.ascontiguousarray(bases[0].times(modes.sources))
-        detector_modes = np.ascontiguousarray(bases[1].times(modes.detectors))
-        return TensorReduction(source_modes, detector_modes, *found, modes.penalty)
+        sources = list(map(bases[0].times, modes.sources))
+        detectors = list(map(bases[1].times, modes.detectors))
+        return self._stacked(sources, detectors, *found, modes.penalty)
+
+    def _modes(self, views: Sequence[tuple[Sketch, Sketch]], share: float) -> Modes:
+        return find_modes(views, self._mass, self._sensitivity, self._goal, share, self._progress)
+
+    def _stacked(
+        self,
+        sources: list[Floats],
+        detectors: list[Floats],
+        reduced: Reduced,
+        certificate: Certificate,
+        penalty: Floats,
+    ) -> TensorReduction:
+        """The modes and terms of all views, with zeros for those that are not in use."""
+
+        def of_all(parts: Sequence[Floats]) -> list[Floats]:
+            remaining = iter(parts)
+            return [next(remaining) if used else np.zeros_like(parts[0]) for used in self._in_use]
+
+        detector_terms, source_terms = (
+            np.hstack(of_all(side)) for side in zip(*reduced.terms, strict=True)
+        )
+        reduced = replace(
+            reduced,
+            detector_terms=detector_terms,
+            source_terms=source_terms,
+            view_count=len(self._in_use),
+        )
+        source_modes, detector_modes = (
+            np.ascontiguousarray(np.vstack(of_all(padded(side)))) for side in (sources, detectors)
+        )
+        return TensorReduction(source_modes, detector_modes, reduced, certificate, penalty)
+
+
+def _sides(view: View) -> tuple[Optodes, Optodes]:
+    return view.sources, view.detectors
 
 
 def _loaded(optodes: Optodes) -> Bools:
@@ -175,14 +223,8 @@ def _loaded(optodes: Optodes) -> Bools:
     return np.asarray(abs(optodes.loads).sum(axis=0) > 0)
 
 
-def _loaded_only(optodes: Optodes) -> Optodes:
-    kept = _loaded(optodes)
-    loads = csr_array(optodes.loads[:, kept])
-    return Optodes(optodes.positions[kept], loads, None, optodes.live[kept])
-
-
 def _among_all(modes: Floats, optodes: Optodes) -> Floats:
     """The same modes, with a row of zeros for each optode that has no load."""
-    padded = np.zeros((len(optodes), modes.shape[1]))
-    padded[_loaded(optodes)] = modes
-    return padded
+    rows = np.zeros((len(optodes), modes.shape[1]))
+    rows[_loaded(optodes)] = modes
+    return rows

@@ -7,6 +7,7 @@ from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import summed
 from reconstruction.offline.modes import Modes
+from reconstruction.offline.outer import OuterProducts
 from reconstruction.offline.selection import Selection, Terms, survey
 
 
@@ -16,8 +17,10 @@ class Cross:
     def __init__(self, modes: Modes, width: int | None, memory: Memory, progress: Progress) -> None:
         self._modes, self._width, self._memory, self._progress = modes, width, memory, progress
 
+        (u,), (v,) = modes.columns.u, modes.columns.v
+
         def entry_energies(rows: slice) -> Floats:
-            return (modes.v[rows] ** 2).T @ (modes.energies[rows, None] * modes.u[rows] ** 2)
+            return (v[rows] ** 2).T @ (modes.energies[rows, None] * u[rows] ** 2)
 
         energies = summed(entry_energies, blocks(len(modes.energies), 4096))
         self._products = np.outer(*(np.arange(1, count + 1) for count in energies.shape))
@@ -32,7 +35,7 @@ class Cross:
             f"a hyperbolic cross of width {width}, with {len(i):,} terms,",
             'Use method = "landmarks", or raise the tolerance.',
         )
-        detectors, sources = self._modes.v.shape[1], self._modes.u.shape[1]
-        terms = Terms(np.eye(detectors)[i], np.eye(sources)[j], None)
+        detectors, sources = self._products.shape
+        terms = Terms(OuterProducts([np.eye(sources)[j]], [np.eye(detectors)[i]]), None)
         gram = survey(self._modes, terms, self._progress)[0]
         return Selection(terms, gram, float(self._beyond[min(width, len(self._beyond) - 1)]))

@@ -72,7 +72,8 @@ class Landmarks:
         modes, importance = self._modes, self._lost
         if importance is None:
             # Nodes where the weak modes are strong are the last to be explained.
-            importance = _leverage(modes.u, modes.energies) + _leverage(modes.v, modes.energies)
+            sides = *modes.columns.u, *modes.columns.v
+            importance = np.sum([_leverage(side, modes.energies) for side in sides], axis=0)
         shares = (importance / importance.sum() + 1 / len(importance)) / 2
         chance = np.minimum(size * shares, 1)
         pool = np.flatnonzero(self._rng.random(len(chance)) < chance)
@@ -80,13 +81,13 @@ class Landmarks:
 
     def _terms(self) -> Terms:
         whitening = dtrtri(self._triangle, lower=1)[0] if len(self._nodes) else None
-        return Terms(self._modes.v[self._nodes], self._modes.u[self._nodes], whitening)
+        return Terms(self._modes.columns[self._nodes], whitening)
 
     def _extend(self, pool: Ints | slice, worth: Floats, goal: float, most: int) -> Pivoting:
         """Pivot among `pool`, each node of which stands for `worth` nodes."""
         modes = self._modes
         factor = self._terms().coordinates(modes, pool).T.copy()
-        pivoting = Pivoting(modes.u[pool], modes.v[pool], modes.energies[pool], worth, factor)
+        pivoting = Pivoting(modes.columns[pool], modes.energies[pool], worth, factor)
         start = pivoting.lost.sum()
         while (size := len(pivoting.factor)) < most:
             tries = int(np.clip(size // 4, 128 if self._by_norm else 32, 384))

@@ -5,26 +5,30 @@ the steps drop different things. Aiming by estimates and then measuring once nee
 the modes and landmarks. It also frees the steps from having to be exact, so they run in float32.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from reconstruction.core.arrays import Floats, blocks
 from reconstruction.core.memory import Memory
-from reconstruction.core.products import add_gram, product
+from reconstruction.core.products import product
 from reconstruction.core.progress import Progress
-from reconstruction.core.threads import summed
+from reconstruction.core.threads import in_parallel, summed
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.eigen import leading_eigenpairs
 from reconstruction.offline.goal import Goal
 from reconstruction.offline.lanczos import Hint, stays_below_one
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
+from reconstruction.offline.outer import padded
 from reconstruction.offline.selection import Selection, right_vectors
 from reconstruction.offline.sketch import ROWS, Fields
+from reconstruction.offline.truncation import certify, rank_above
 
 # All shares are of the squared tolerance.
-MODES_SHARE = 0.5  # for each side
+MODES_SHARE = 0.5  # for each side of a single view
 # For each attempt, the selection's share, and what the truncation leaves to it and the modes.
 _ATTEMPTS = ((0.6, 0.1), (0.15, 0.2), (0.03, 0.6))
 _HINTED_SHARE = 0.33
@@ -53,7 +57,7 @@ class StoredFields:
 
 @dataclass(frozen=True)
 class WholeOperator:
-    """T for all optodes: the fields (nodes, optodes) of one side, and solves for the `other`."""
+    """One view's T for all optodes: the `fields` of one side, and solves for the `other`."""
 
     fields: Floats
     fields_of_sources: bool
@@ -74,7 +78,7 @@ class WholeOperator:
 
 def reduce_and_measure(
     modes: Modes,
-    whole: WholeOperator,
+    whole: Sequence[WholeOperator],
     goal: Goal,
     rng: np.random.Generator,
     memory: Memory,
@@ -83,7 +87,7 @@ def reduce_and_measure(
     """A truncation whose error is shown to be within the tolerance, if one is found."""
     trace = float(modes.energies.sum())
     if goal.tolerance**2 < _FINEST_SINGLE_SELECTION * trace:
-        modes = replace(modes, u=modes.u.astype(float), v=modes.v.astype(float))
+        modes = replace(modes, columns=modes.columns.in_double_precision())
     landmarks = Landmarks(modes, rng, memory, progress, by_norm=True)
     for attempt, (share, margin) in enumerate(_ATTEMPTS, 1):
         selection = landmarks.select(share * goal.tolerance**2)
@@ -93,7 +97,7 @@ def reduce_and_measure(
         rounding = 2 * tolerance * SINGLE_ROUNDING * np.sqrt(trace)
         # The last digits keep the sum of the parts from being rounded above the tolerance.
         room = (1 - 1e-12) * tolerance**2 - rounding
-        rank = int(np.clip((values > room - margin * tolerance**2).sum(), 1, left.shape[1]))
+        rank = min(rank_above(values, room - margin * tolerance**2), left.shape[1])
         limit = min(room, values[rank] + 2 * margin * tolerance**2)
         if limit <= values[rank]:
             return None
@@ -109,18 +113,15 @@ def reduce_and_measure(
         residual = _Residual(whole, modes, reduced, limit)
         if stays_below_one(residual, hint, _RISK, rng, progress):
             right[:rank] /= np.sqrt(modes.mass * modes.penalty).astype(np.float32)
-            certificate = Certificate(
-                method=goal.settings.method,
-                operator_norm=float(singular_values[0]),
-                tolerance=tolerance,
-                error_bound=float(np.sqrt(limit + rounding)),
-                modes_error=0.0,
-                selection_error=float(np.sqrt(limit - values[rank])),
-                truncation_error=float(np.sqrt(values[rank])),
-                rounding_error=float(np.sqrt(rounding)),
-                failure_probability=attempt * _RISK,
+            return reduced, certify(
+                goal.settings.method,
+                values,
+                rank,
+                tolerance,
+                selection=limit - values[rank],
+                rounding=rounding,
+                risk=attempt * _RISK,
             )
-            return reduced, certificate
         del right, reduced, hint, residual
     return None
 
@@ -129,33 +130,38 @@ def _projection(
     selection: Selection, left: Floats, singular_values: Floats, right: Floats
 ) -> Reduced | None:
     """The model, with Q_N made orthogonal in float64. None if that would change it much."""
-    detectors = selection.terms.detectors.astype(float)
-    sources = selection.terms.sources.astype(float)
+    terms = selection.terms.products.in_double_precision()
     mixing = selection.terms.mixing(left)
-    kernel = np.zeros((len(mixing),) * 2)
-    add_gram(kernel, detectors.T)
-    kernel *= product(sources, sources.T)
+    parts = blocks(len(terms), 256)
+    kernel = np.vstack(list(in_parallel(lambda rows: terms[rows].inner(terms), parts)))
     overlaps = product(mixing.T, product(kernel, mixing))
     if not np.abs(overlaps - np.eye(len(overlaps))).max() < 1e-2:
         return None
     # A triangular correction mixes no weak direction into a stronger one.
     correction = np.linalg.inv(np.linalg.cholesky(overlaps)).T
-    return Reduced(detectors, sources, product(mixing, correction), singular_values, right)
+    return selection.terms.reduced(product(mixing, correction), singular_values, right)
 
 
 @dataclass(frozen=True)
 class _Residual:
-    """T* (I - Q_N) T / `limit`. The difference is taken among the data, in float64."""
+    """The operator T* (I - Q_N) T / `limit`. The difference is taken among the data, in float64."""
 
-    whole: WholeOperator
+    whole: Sequence[WholeOperator]
     modes: Modes
     reduced: Reduced
     limit: float
 
     def __call__(self, image: Floats) -> Floats:
-        modes, reduced = self.modes, self.reduced
-        roots = np.sqrt(modes.mass / modes.penalty)
-        data = self.whole(roots * image)
-        kept = reduced.coordinates(product(modes.detectors.T, data @ modes.sources))
-        data -= product(modes.detectors, reduced.expand(kept) @ modes.sources.T)
-        return np.asarray(roots * self.whole.adjoint(data) / self.limit)
+        roots, reduced = np.sqrt(self.modes.mass / self.modes.penalty), self.reduced
+        data = list(in_parallel(lambda view: view(roots * image), self.whole))
+        views = list(zip(data, *self._bases, strict=True))
+        in_modes = np.hstack([product(q_m.T, part @ q_x) for part, q_x, q_m in views])
+        kept = np.hsplit(reduced.expand(reduced.coordinates(in_modes)), len(views))
+        for (part, q_x, q_m), matrix in zip(views, kept, strict=True):
+            part -= product(q_m, matrix @ q_x.T)
+        back = summed(lambda view: self.whole[view].adjoint(data[view]), range(len(data)))
+        return np.asarray(roots * back / self.limit)
+
+    @cached_property
+    def _bases(self) -> tuple[list[Floats], list[Floats]]:
+        return padded(self.modes.sources), padded(self.modes.detectors)

@@ -1,10 +1,12 @@
 """Source and detector modes from few solves, with a bound on what they miss.
 
-T*T is the Hadamard product of UUᵀ and VVᵀ between the node weights. By Schur's inequality,
+For one view, T*T is the Hadamard product of UUᵀ and VVᵀ between the node weights. By Schur,
 dropping a part Ũ of the source fields costs at most ‖diag(√ω |v|) Ũ‖, and likewise for the
 detectors. Gaussian probes of the dropped part bound that norm and steer the search for more modes.
+The squared losses of several views add up.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import in_parallel, summed
 from reconstruction.offline.goal import Goal
+from reconstruction.offline.outer import OuterProducts
 from reconstruction.offline.sketch import RISK, ROWS, Sketch
 
 MODES_STEP = "Finding source and detector modes"
@@ -25,17 +28,15 @@ NO_LIGHT = (
 
 @dataclass(frozen=True)
 class Modes:
-    """Orthonormal `sources` (optodes, K) and `detectors`, and the operator T_KK between them.
+    """Each view's orthonormal `sources` (optodes, K) and `detectors`, and T_KK between them.
 
-    Its column at node x is √energies[x] · v[x] ⊗ u[x], where `u` and `v` (nodes, K) are the
-    modes' fields with rows of unit length. The norm of c is Σ mass·penalty·c².
-    ‖T - T_KK‖² ≤ `squared_error`, unless an event of probability `risk` occurred.
+    Its column at node x is √energies[x] times `columns[x]`, which has unit length. The norm of c is
+    Σ mass·penalty·c². ‖T - T_KK‖² ≤ `squared_error`, except with the probability `risk`.
     """
 
-    sources: Floats
-    detectors: Floats
-    u: Floats
-    v: Floats
+    sources: list[Floats]
+    detectors: list[Floats]
+    columns: OuterProducts
     energies: Floats
     mass: Floats
     penalty: Floats
@@ -44,27 +45,26 @@ class Modes:
 
 
 def find_modes(
-    sketches: tuple[Sketch, Sketch],
+    views: Sequence[tuple[Sketch, Sketch]],
     mass: Floats,
     sensitivity: bool,
     goal: Goal,
     share: float,
     progress: Progress,
 ) -> Modes:
-    """Grow the source and the detector sketch until each loses at most `share` of δ²."""
-    u, v = sketches
-    sides = ((u, v), (v, u))
-    for sketch in sketches:
+    """Grow each view's source and detector sketch until each loses at most `share` of δ²."""
+    sides = [side for u, v in views for side in ((u, v), (v, u))]
+    for sketch, _ in sides:
         if not sketch.complete:
             sketch.grow(mass)
     rounds, start = 0, None
     while True:
         rounds += 1
-        penalty = node_penalty(u.captured * v.captured, sensitivity)
+        penalty = node_penalty(np.sum([u.captured * v.captured for u, v in views], 0), sensitivity)
         weights = mass / penalty
         if sensitivity or start is None:
             strongest = [sketch.strongest(weights * other.captured) for sketch, other in sides]
-            norm = norm_from_below(strongest[0], strongest[1], weights)
+            norm = norm_from_below(OuterProducts(strongest[::2], strongest[1::2]), weights)
             allowed = share * goal.for_norm(norm) ** 2
         errors = [a.squared_residual(weights * (b.captured + b.missed)) for a, b in sides]
         excess = max(max(errors) / (0.5 * allowed), 1.0)
@@ -75,21 +75,27 @@ def find_modes(
         for (sketch, other), error in zip(sides, errors, strict=True):
             if error > 0.5 * allowed:
                 sketch.grow(weights * other.captured)
-    risk = 2 * RISK * rounds * sum(not sketch.complete for sketch in sketches)
-    for sketch in sketches:
+
+    risk = 2 * RISK * rounds * sum(not sketch.complete for sketch, _ in sides)
+    del strongest
+    for sketch, _ in sides:
         sketch.finish()
-    sources, source_fields, lost_u = u.truncated(weights * v.captured, allowed - errors[0])
-    detectors, detector_fields, lost_v = v.truncated(weights * u.captured, allowed - errors[1])
-    energies = weights * _normalise_rows(source_fields) * _normalise_rows(detector_fields)
+    modes, fields, losses = zip(
+        *(
+            sketch.truncated(weights * other.captured, allowed - error)
+            for (sketch, other), error in zip(sides, errors, strict=True)
+        ),
+        strict=True,
+    )
+    columns = OuterProducts(list(fields[::2]), list(fields[1::2]))
     return Modes(
-        sources=sources,
-        detectors=detectors,
-        u=source_fields,
-        v=detector_fields,
-        energies=energies,
+        sources=list(modes[::2]),
+        detectors=list(modes[1::2]),
+        columns=columns,
+        energies=weights * _normalise(columns),
         mass=mass,
         penalty=penalty,
-        squared_error=float(sum(errors) + lost_u + lost_v),
+        squared_error=float(sum(errors) + sum(losses)),
         risk=risk,
     )
 
@@ -102,19 +108,36 @@ def node_penalty(squares: Floats, sensitivity: bool) -> Floats:
     return strength / strength.max() + 0.01 if sensitivity else np.ones(len(strength))
 
 
-def norm_from_below(u: Floats, v: Floats, weights: Floats) -> float:
+def norm_from_below(fields: OuterProducts, weights: Floats) -> float:
     """A few power iterations on the operator of these fields alone."""
     pieces = blocks(len(weights), ROWS)
-    data = summed(lambda rows: v[rows].T @ (weights[rows, None] * u[rows]), pieces)
 
-    def forth_and_back(rows: slice) -> Floats:
-        image = weights[rows] * np.vecdot(v[rows] @ data, u[rows])
-        return np.asarray(v[rows].T @ (image[:, None] * u[rows]))
+    def readings(u: Floats, v: Floats, density: Floats) -> Floats:
+        return summed(lambda rows: v[rows].T @ (density[rows, None] * u[rows]), pieces)
 
-    for _ in range(4):
-        data = data / np.linalg.norm(data)
-        data = summed(forth_and_back, pieces)
-    return float(np.sqrt(np.linalg.norm(data)))
+    def back(u: Floats, v: Floats, data: Floats) -> Floats:
+        parts = in_parallel(lambda rows: np.vecdot(v[rows] @ data, u[rows]), pieces)
+        return np.concatenate(list(parts))
+
+    views, density = list(zip(fields.u, fields.v, strict=True)), weights
+    for _ in range(5):
+        data = [readings(u, v, density) for u, v in views]
+        length = np.linalg.norm([np.linalg.norm(part) for part in data])
+        images = [back(u, v, part / length) for (u, v), part in zip(views, data, strict=True)]
+        density = weights * np.sum(images, axis=0)
+    return float(np.sqrt(length))
+
+
+def _normalise(columns: OuterProducts) -> Floats:
+    """Scale the data to unit length in place. Returns their squared lengths."""
+    squares = [
+        _normalise_rows(u) * _normalise_rows(v) for u, v in zip(columns.u, columns.v, strict=True)
+    ]
+    total: Floats = np.sum(squares, axis=0)
+    if len(squares) > 1:
+        for u, part in zip(columns.u, squares, strict=True):
+            u *= np.sqrt(part / np.where(total > 0, total, 1))[:, None]
+    return total
 
 
 def _normalise_rows(fields: Floats) -> Floats:

@@ -19,6 +19,7 @@ from reconstruction.model.reduced import Certificate, ReducedPairs
 from reconstruction.offline.goal import Goal
 from reconstruction.offline.lanczos import Hint, stays_below_one
 from reconstruction.offline.modes import node_penalty
+from reconstruction.offline.truncation import certify, rank_above
 
 _WHOLE_PAIRS = 2000
 _SELECTION_SHARE = 0.25  # of the squared tolerance
@@ -117,7 +118,7 @@ def reduce_pairs(
         raise FluostreamError(
             f"float64 cannot certify the tolerance {goal.tolerance:.3g}; raise it."
         )
-    rank = max(int((values > room).sum()), 1)
+    rank = rank_above(values, room)
     left = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
     left = left if subspace.basis is None else product(subspace.basis, left)
 
@@ -128,17 +129,14 @@ def reduce_pairs(
     basis /= np.sqrt(mass * operator.penalty)
     projection = np.zeros((*operator.weights.shape, rank))
     projection[operator.pairs] = left
-    parts = np.sqrt([subspace.squared_error, values[rank], rounding])
-    certificate = Certificate(
-        method="pairs",
-        operator_norm=float(singular_values[0]),
-        tolerance=goal.tolerance,
-        error_bound=float(np.linalg.norm(parts)),
-        modes_error=0.0,
-        selection_error=float(parts[0]),
-        truncation_error=float(parts[1]),
-        rounding_error=float(parts[2]),
-        failure_probability=subspace.risk,
+    certificate = certify(
+        "pairs",
+        values,
+        rank,
+        goal.tolerance,
+        selection=subspace.squared_error,
+        rounding=rounding,
+        risk=subspace.risk,
     )
     return ReducedPairs(projection, singular_values, basis.astype(np.float32)), certificate
 

@@ -1,4 +1,4 @@
-"""Randomly pivoted Cholesky on T_KK* T_KK, whose entries are (u(x)·u(y)) (v(x)·v(y))."""
+"""Randomly pivoted Cholesky on T_KK* T_KK, whose entries are Σ (u(x)·u(y)) (v(x)·v(y))."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.threads import for_each
+from reconstruction.offline.outer import OuterProducts
 
 _NODES = 1024
 
@@ -29,20 +30,20 @@ class Candidates:
 
 
 class Pivoting:
-    """A partial Cholesky factor (pivots, nodes) of the kernel of unit vectors u and v.
+    """A partial Cholesky factor (pivots, nodes) of the kernel of `columns` of unit length.
 
     `left` is the share of each node that the pivots do not explain. Node x has the energy
     `energies[x]`, and stands for `worth[x]` nodes of the mesh.
     """
 
     def __init__(
-        self, u: Floats, v: Floats, energies: Floats, worth: Floats, factor: Floats
+        self, columns: OuterProducts, energies: Floats, worth: Floats, factor: Floats
     ) -> None:
-        self._u, self._v, self._energies, self._worth = u, v, energies, worth
+        self._columns, self._energies, self._worth = columns, energies, worth
         self.factor = factor
         self.left = np.maximum(1 - np.einsum("rx,rx->x", factor, factor, dtype=float), 0)
         self.pivots: Ints = np.empty(0, int)
-        self._noise = 16 * np.finfo(u.dtype).eps  # what is left below this is round-off
+        self._noise = 16 * np.finfo(columns.dtype).eps  # what is left below this is round-off
 
     @property
     def lost(self) -> Floats:
@@ -57,8 +58,8 @@ class Pivoting:
         odds /= odds.sum()
         count = min(count, int(np.count_nonzero(odds)))
         nodes = rng.choice(len(odds), count, replace=False, p=odds)
-        u, v, earlier = self._u[nodes], self._v[nodes], self.factor[:, nodes]
-        kernel = (u @ u.T) * (v @ v.T) - earlier.T @ earlier
+        drawn, earlier = self._columns[nodes], self.factor[:, nodes]
+        kernel = drawn.inner(drawn) - earlier.T @ earlier
         return Candidates(nodes, kernel.astype(float))
 
     def take(self, candidates: Candidates, most: int) -> None:
@@ -79,13 +80,12 @@ class Pivoting:
 
     def _eliminate(self, nodes: Ints, solver: Floats) -> None:
         known = len(self.factor)
-        u, v = self._u[nodes], self._v[nodes]
+        pivots = self._columns[nodes]
         earlier = np.ascontiguousarray(self.factor[:, nodes].T)
         self.factor.resize((known + len(nodes), len(self.left)), refcheck=False)
 
         def eliminate(part: slice) -> None:
-            rows = u @ self._u[part].T
-            rows *= v @ self._v[part].T
+            rows = pivots.inner(self._columns[part])
             rows -= earlier @ self.factor[:known, part]
             rows = np.matmul(solver, rows, out=self.factor[known:, part])
             self.left[part] = np.maximum(self.left[part] - np.einsum("rx,rx->x", rows, rows), 0)

@@ -1,7 +1,4 @@
-"""From modes to the certified reduced operator: selection, then recompression.
-
-The three projections are nested and orthogonal, so their squared errors add up to a bound.
-"""
+"""From modes to the certified reduced operator: selection, then recompression."""
 
 import warnings
 
@@ -17,6 +14,7 @@ from reconstruction.offline.goal import Goal
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.selection import right_vectors
+from reconstruction.offline.truncation import certify, rank_above
 
 # Shares of the squared tolerance. What they leave to the truncation decides the rank.
 MODES_SHARE = 0.015  # for each side
@@ -42,14 +40,23 @@ def reduce(
         goal.for_norm(float(np.sqrt(values[0])))
         room = goal.tolerance**2 - modes.squared_error - selection.dropped - rounding
         # Projections only shrink singular values, so no model of lower rank than this exists.
-        least = max(int((values > goal.tolerance**2).sum()), 1)
-        rank = max(int((values > room).sum()), 1) if room > 0 else least
+        least = rank_above(values, goal.tolerance**2)
+        rank = rank_above(values, room) if room > 0 else least
         if rank <= max(1.04 * least, least + 2) or settings.width or selection.dropped < rounding:
             break
         if share != _SELECTION_SHARES[-1]:
             del selection  # it is as large as the next one
-    parts = np.sqrt([modes.squared_error, selection.dropped, values[rank], rounding])
-    bound = float(np.linalg.norm(parts))
+    certificate = certify(
+        settings.method,
+        values,
+        rank,
+        goal.tolerance,
+        modes=modes.squared_error,
+        selection=selection.dropped,
+        rounding=rounding,
+        risk=modes.risk,
+    )
+    bound = certificate.error_bound
     if bound > goal.tolerance:
         message = f"The error bound is {bound:.3g}, above the tolerance {goal.tolerance:.3g}."
         if not settings.width:
@@ -61,16 +68,4 @@ def reduce(
     progress("Forming the synthesis basis", None)
     basis = right_vectors(modes, selection, vectors[:, :rank] / singular_values, memory)
     basis /= np.sqrt(modes.mass * modes.penalty).astype(np.float32)
-    modes_error, selection_error, truncation_error, rounding_error = map(float, parts)
-    certificate = Certificate(
-        method=settings.method,
-        operator_norm=float(singular_values[0]),
-        tolerance=goal.tolerance,
-        error_bound=bound,
-        modes_error=modes_error,
-        selection_error=selection_error,
-        truncation_error=truncation_error,
-        rounding_error=rounding_error,
-        failure_probability=modes.risk,
-    )
-    return Reduced(terms.detectors, terms.sources, mixing, singular_values, basis), certificate
+    return terms.reduced(mixing, singular_values, basis), certificate

@@ -10,32 +10,37 @@ from reconstruction.core.memory import Memory
 from reconstruction.core.products import add_gram, product
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import for_each
+from reconstruction.model.reduced import Reduced
 from reconstruction.offline.modes import Modes
+from reconstruction.offline.outer import OuterProducts, padded
 from reconstruction.offline.sketch import LOOSER
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The r outer products `detectors[s] ⊗ sources[s]`.
+    """A basis of r outer `products`.
 
     The lower triangular `whitening` makes them orthonormal; None means that they are.
     """
 
-    detectors: Floats
-    sources: Floats
+    products: OuterProducts
     whitening: Floats | None
 
     def __len__(self) -> int:
-        return len(self.sources)
+        return len(self.products)
 
     def overlaps(self, modes: Modes, nodes: slice | Ints) -> Floats:
-        """The inner products (nodes, r) of v(x) ⊗ u(x) with the terms."""
-        products: Floats = modes.u[nodes] @ self.sources.T
-        products *= modes.v[nodes] @ self.detectors.T
-        return products
+        """The inner products (nodes, r) of the nodes' columns with the terms."""
+        return modes.columns[nodes].inner(self.products)
+
+    def reduced(self, mixing: Floats, singular_values: Floats, basis: Floats) -> Reduced:
+        """The reduced operator whose P_N mixes these terms."""
+        products = self.products.in_double_precision()
+        detectors, sources = (np.hstack(padded(side)) for side in (products.v, products.u))
+        return Reduced(detectors, sources, mixing, singular_values, basis, len(products.u))
 
     def coordinates(self, modes: Modes, nodes: slice | Ints) -> Floats:
-        """Orthonormal coordinates (nodes, r) of v(x) ⊗ u(x) in the subspace."""
+        """Orthonormal coordinates (nodes, r) of the nodes' columns in the subspace."""
         values = self.overlaps(modes, nodes)
         if self.whitening is not None:
             # From the right and in place, which skips the zeros of the triangle.
@@ -49,12 +54,12 @@ class Terms:
 
     @cached_property
     def _rounded(self) -> Floats:
-        return np.asarray(self.whitening, self.sources.dtype)
+        return np.asarray(self.whitening, self.products.dtype)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`gram` is T_S T_S* (r, r) for the projection T_S of T_KK onto the terms.
+    """The projection T_S of T_KK onto the terms, with the `gram` T_S T_S* (r, r).
 
     `dropped` is the trace of what the projection loses, so it bounds ‖T_KK - T_S‖².
     `coordinates` are those of all nodes, (r, nodes), if they were small enough to keep.
@@ -69,7 +74,7 @@ class Selection:
 def survey(modes: Modes, terms: Terms, progress: Progress) -> tuple[Floats, Floats]:
     """One pass over the nodes: the Gram matrix, and the energy of each node that it keeps."""
     count, trace = len(modes.energies), modes.energies.sum()
-    roots = np.sqrt(modes.energies / trace).astype(modes.u.dtype)
+    roots = np.sqrt(modes.energies / trace).astype(modes.columns.dtype)
     gram, kept = np.zeros((len(terms), len(terms))), np.empty(count)
     buffer = np.empty((min(count, max(2**23 // len(terms), 2048)), len(terms)), roots.dtype)
     for stretch in blocks(count, len(buffer)):
@@ -94,7 +99,7 @@ def right_vectors(modes: Modes, selection: Selection, left: Floats, memory: Memo
     vectors = np.empty(shape, np.float32)
     size = np.abs(left).max()
     rows = (terms.mixing(left) if known is None else left).T / size
-    rows = rows.astype((modes.u if known is None else known).dtype)
+    rows = rows.astype((modes.columns if known is None else known).dtype)
     scales = size * np.sqrt(modes.energies)
 
     def fill(nodes: slice) -> None:

@@ -258,6 +258,8 @@ class Config(Section):
             raise ValueError('kind = "pattern" belongs under [sources], not [detectors]')
         if self.stage and "boundary" in (self.sources.kind, self.detectors.kind):
             raise ValueError('kind = "boundary" covers the whole surface, and takes no [stage]')
+        if self.stage and len(self.stage.angles) > 1 and self.reduction.method != "landmarks":
+            raise ValueError('the views of a [stage] need [reduction] method = "landmarks"')
         if self.mua_factor != 1 and self.optics and not self.optics.excitation.in_tissue_terms:
             raise ValueError("mua_factor needs optics with mua and musp")
         return self

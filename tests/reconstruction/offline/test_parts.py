@@ -35,8 +35,8 @@ def modes_and_their_error(u, v, share, seed=0):
     """The modes for an absolute tolerance of 1e-3, and the true ‖T - T_KK‖²."""
     goal = Goal(ReductionConfig(tolerance=1e-3))
     sketches = sketch_of(u, seed), sketch_of(v, seed + 1)
-    modes = find_modes(sketches, MASS, False, goal, share, silent)
-    kept_u, kept_v = u @ modes.sources, v @ modes.detectors
+    modes = find_modes([sketches], MASS, False, goal, share, silent)
+    kept_u, kept_v = u @ modes.sources[0], v @ modes.detectors[0]
     lost = (u @ u.T) * (v @ v.T) - (kept_u @ kept_u.T) * (kept_v @ kept_v.T)
     return modes, np.linalg.eigvalsh(lost)[-1]
 
@@ -84,7 +84,7 @@ def test_what_both_sides_miss_together_counts():
         fields[0] = 0
         fields[0] = 1e-5 * np.linalg.svd(fields)[2][-1]
     modes = modes_and_their_error(u, v, share=0.5)[0]
-    both = [f[0] - q @ (q.T @ f[0]) for f, q in ((u, modes.sources), (v, modes.detectors))]
+    both = [f[0] - q @ (q.T @ f[0]) for f, q in ((u, *modes.sources), (v, *modes.detectors))]
     assert 0.9e-20 < np.prod(np.square(both).sum(axis=1)) <= modes.squared_error
 
 
