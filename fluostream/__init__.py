@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from acquisition.publisher.publisher import Publisher
+    from acquisition import MicroManagerOutput, Publisher
     from reconstruction.analysis.regions import Ball
     from reconstruction.analysis.scores import score_result
     from reconstruction.build import build_model
@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from reconstruction.model.result import Result
     from reconstruction.online.method import Method
     from reconstruction.online.solver import Solver
+    from reconstruction.readers.expected import FrameOptions
     from reconstruction.readers.readings import Scan
     from reconstruction.setup.config_file import load_config
     from reconstruction.store.model_file import load_model
     from reconstruction.store.result_file import load_result, save_result
     from reconstruction.store.scan_file import read_scan
     from reconstruction.study.measure import measure_results
+    from reconstruction.study.run import run
     from reconstruction.study.series import export_series
     from reconstruction.verify import verify_model
     from simulator.scanner import SimulatedScanner
@@ -28,7 +30,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Ball",
     "FluostreamError",
+    "FrameOptions",
     "Method",
+    "MicroManagerOutput",
     "Model",
     "Publisher",
     "Result",
@@ -44,6 +48,7 @@ __all__ = [
     "load_result",
     "measure_results",
     "read_scan",
+    "run",
     "save_result",
     "score_result",
     "verify_model",
@@ -53,12 +58,15 @@ __all__ = [
 # Those not listed here are the package `reconstruction`'s.
 _HOMES = {
     "Ball": "reconstruction.analysis.regions",
+    "FrameOptions": "reconstruction.readers.expected",
+    "MicroManagerOutput": "acquisition",
     "Publisher": "acquisition",
     "Scan": "reconstruction.readers.readings",
     "SimulatedScanner": "simulator",
     "calibrate": "reconstruction.calibration.calibrate",
     "export_series": "reconstruction.study.series",
     "measure_results": "reconstruction.study.measure",
+    "run": "reconstruction.study.run",
     "score_result": "reconstruction.analysis.scores",
 }
 

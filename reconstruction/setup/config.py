@@ -48,6 +48,7 @@ _OF_THE_EXCITATION = {"mua_map", "musp_uncertainty"}
 _MOST_VIEWS = 720
 
 Kind = Literal["boundary", "points", "ring", "grid", "camera", "laser", "pattern"]
+Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
 RotationVector = Annotated[list[float], Field(min_length=3, max_length=3)]
 
 
@@ -204,6 +205,7 @@ class ReadingsConfig(Section):
         Literal["auto", "uniform", "born", "frames", "pairs"] | None, AnyCase
     ] = None
     emission_gain: Positive | File = 1.0
+    stage_axes: Annotated[list[Axis], Field(min_length=2, max_length=2)] | None = None
     exposure_ms: Positive | None = None
     excitation_exposure_ms: Positive | None = None
     bleed: Annotated[float, Field(ge=0, lt=1)] = 0.0
