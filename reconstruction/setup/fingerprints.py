@@ -13,7 +13,9 @@ from typing import Any
 
 from reconstruction.core.errors import FluostreamError
 from reconstruction.readers.expected import FrameOptions
+from reconstruction.readers.open_frames import files_of
 from reconstruction.readers.text import require_file
+from reconstruction.readers.volume import volume_files
 from reconstruction.setup.config import Config
 
 Keys = tuple[str, ...]
@@ -30,7 +32,7 @@ _NOT_OF_THE_MODEL: Any = {
 # Formats that spread a mesh or a volume over several files of one name.
 _FAMILIES = (
     {"", ".node", ".elem", ".ele", ".param", ".region", ".source", ".meas", ".link"},
-    {".hdr", ".img", ".mhd", ".nhdr", ".raw", ".zraw"},
+    {".hdr", ".img"},
     {".xdmf", ".xmf", ".h5"},
 )
 _INCLUDE = re.compile(rb'^\*.*\binput\s*=\s*"?([^,"\r\n]+)', re.IGNORECASE | re.MULTILINE)
@@ -52,7 +54,7 @@ class Fingerprints:
         settings = config.model_dump(exclude=_NOT_OF_THE_MODEL, exclude_defaults=True)
         files = named_files(config)
         for keys, path in files.items():
-            members = _family(path)
+            members = dict.fromkeys([*_family(path), *_parts(path)])
             contents = [[member.suffix.lower(), self.of_data(member)] for member in members]
             set_key(settings, keys, contents)
         # Leaving a key out may mean something else than giving it its default, as `placement` does.
@@ -61,6 +63,11 @@ class Fingerprints:
         if files or at_default or config.detectors.kind == "camera":
             return fingerprint(settings, sorted(at_default), READERS)
         return fingerprint(settings)
+
+    def of_scan(self, path: Path) -> str:
+        """Of a file or folder of readings, and of the other parts of its recording."""
+        own, others = self.of_data(path), list(map(self.of_data, _parts(path)))
+        return fingerprint(own, others) if others else own
 
     def of_options(self, options: FrameOptions) -> str:
         values = astuple(options)
@@ -109,6 +116,13 @@ def _of_data(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise FluostreamError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _parts(named: Path) -> list[Path]:
+    """The other files that this one refers to, or makes a series with."""
+    if not named.is_file():
+        return []
+    return [part for part in (*files_of(named), *volume_files(named)) if part != named]
 
 
 def _family(named: Path) -> list[Path]:

@@ -31,12 +31,13 @@ def refuse_to_replace(output: Path, kind: str, *inputs: Path | None) -> None:
     `kind` may name several, as in "table or picture". None of the `inputs` is replaced either.
     """
     outputs = {output: kind, **dict(_companions(output))}
-    refuse_inputs(outputs, *inputs)
     for path, wanted in outputs.items():
+        found = kind_of_output(path)
+        is_alike = found in wanted.split(" or ")
+        if is_alike or not found:
+            refuse_inputs({path: wanted}, *inputs)
         is_empty = path.is_file() and not path.stat().st_size
-        if not path.exists() or path.is_dir() or is_empty:
-            continue
-        if (found := kind_of_output(path)) not in wanted.split(" or "):
+        if path.exists() and not (is_alike or is_empty or path.is_dir()):
             what = f"a {printable(found)}" if found else "not known as an output of fluostream"
             raise FluostreamError(
                 f"{path} is {what}, and would be replaced by a {wanted}. Choose another name, or "

@@ -12,6 +12,7 @@ from typing import Any
 import tomlkit
 
 from reconstruction.build import build_model
+from reconstruction.building.reading_rules import reading_rules
 from reconstruction.calibration.calibrate import calibrate
 from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.core.errors import FluostreamError
@@ -23,7 +24,6 @@ from reconstruction.model.model import Model
 from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.readers.text import read_text
-from reconstruction.reading_rules import reading_rules
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
 from reconstruction.setup.fingerprints import Fingerprints, fingerprint, named_files, set_key
@@ -31,7 +31,7 @@ from reconstruction.setup.problem import make_problem, mesh_source
 from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.model_file import load_model
 from reconstruction.store.ownership import refuse_inputs, refuse_to_replace
-from reconstruction.store.scan_file import read_scan_for
+from reconstruction.store.scan_file import read_scan
 from reconstruction.study.steps import Ledger, Outputs, Record
 
 
@@ -71,7 +71,7 @@ class Animal:
         if light:
             # The emission's exposure, and its channel in another file, say nothing of the light.
             frames = replace(frames, exposure=None, channel=None if excitation else frames.channel)
-            identity = fingerprint(identity, prints.of_data(light), prints.of_options(frames))
+            identity = fingerprint(identity, prints.of_scan(light), prints.of_options(frames))
         files = folder / "model.hdf5", folder / "fitted.toml"
         return cls(
             config, settings, identity, Ledger(folder), *files, light, not excitation, frames
@@ -160,8 +160,8 @@ class Preparation:
             self._progress("Meshing", None)
             self._source = mesh_source(animal.settings)
             problem = make_problem(animal.settings, self._source)
-            rules = reading_rules(animal.settings, problem).without_modes(problem)
-            if read_scan_for(rules, scan, None, animal.frames).excitation is not None:
+            rules = reading_rules(animal.settings, problem)
+            if read_scan(scan, rules.shape, rules.frame_shape).excitation is not None:
                 return True
         warnings.warn(
             "The optics are not calibrated, for lack of excitation readings.", stacklevel=2

@@ -105,7 +105,7 @@ def image_inputs(
     """The fingerprint of all that an image depends on."""
     blank_excitation = choices.blank and (choices.blank_excitation or choices.excitation)
     files = readings, choices.excitation, choices.blank, blank_excitation
-    contents = [path and prints.of_data(path) for path in files]
+    contents = [path and prints.of_scan(path) for path in files]
     method = asdict(choices.method)
     # What is unused is left out, so that results of format 2 keep their fingerprints.
     more: list[object] = ["background"] if method.pop("background") else []
