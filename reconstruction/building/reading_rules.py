@@ -1,8 +1,11 @@
 """The rules for raw readings that a configuration gives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from reconstruction.core.arrays import Floats, digest
+from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
 from reconstruction.model.cleaning import Cleaning
 from reconstruction.model.preprocessing import Preprocessing
@@ -43,7 +46,7 @@ def reading_rules(config: Config, problem: Problem) -> Preprocessing:
         link_order=link_order(config, problem),
         emission_gain=gains,
         bleed=section.bleed,
-        beams=_beams(config, problem),
+        beams=_along(section.stage_axes, _beams(config, problem)),
         exposure_ms=section.exposure_ms,
         excitation_exposure_ms=section.excitation_exposure_ms,
     )
@@ -67,3 +70,13 @@ def _beams(config: Config, problem: Problem) -> Floats | None:
     if section.positions or section.file:
         return listed_points("sources", section, problem.mesh, None).positions
     return None
+
+
+def _along(axes: Sequence[str] | None, beams: Floats | None) -> Floats | None:
+    """The beams' coordinates along two of the scanner's axes, such as "x" and "-y"."""
+    if axes is None or beams is None:
+        return beams
+    columns = ["xyz".index(axis[-1]) for axis in axes]
+    if columns[0] == columns[1] or max(columns) >= beams.shape[1]:
+        raise FluostreamError("readings.stage_axes must name two different axes of the scanner.")
+    return np.asarray(beams[:, columns] * [-1 if axis[0] == "-" else 1 for axis in axes])

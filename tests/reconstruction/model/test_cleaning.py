@@ -5,6 +5,9 @@ import pytest
 import tifffile
 
 from reconstruction import Method, Solver, build_model
+from reconstruction.core.binning import Binning
+from reconstruction.model.cleaning import Cleaning
+from reconstruction.model.clipping import clipping_levels
 from tests.cases import CAMERA, config
 from tests.dense import distance
 
@@ -65,3 +68,40 @@ def test_much_saturation_is_reported(camera):
     assert not image(camera, counts(camera.scan.readings, 7e4)).warnings
     (warning,) = image(camera, counts(camera.scan.readings, 2e5)).warnings
     assert "of the readings are saturated" in warning
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">u2", "i4", "f4"])
+def test_bins_are_the_means_of_their_usable_pixels(dtype):
+    rng = np.random.default_rng(0)
+    frames = rng.integers(0, 60, (3, 11 * 13)).astype(dtype)
+    frames.flags.writeable = False
+    dark, dead = rng.uniform(1, 2, 11 * 13), rng.random(11 * 13) < 0.2
+    channel = Cleaning(dark, dark, 58.5, Binning((11, 13), (3, 4)), dead).emission(frames)
+    rows, columns = np.divmod(np.arange(11 * 13), 13)
+    for frame, number in np.ndindex(3, 16):
+        inside = rows // 3 * 4 + columns // 4 == number
+        good = inside & ~dead & (frames[frame] > 0)
+        saturated = (frames[frame, good] == 59).any()
+        assert channel.saturated[frame, number] == saturated
+        assert channel.unusable[frame, number] == (saturated or 2 * good.sum() < inside.sum())
+        if not channel.unusable[frame, number]:
+            mean = (frames[frame] - dark)[good].mean()
+            assert channel.values[frame, number] == pytest.approx(mean, rel=1e-13)
+
+
+@pytest.mark.parametrize("top", [511, 1022, 2047, 4094, 32767, 61000])
+def test_a_plateau_is_found_at_any_level(top):
+    rows, columns = np.ogrid[-20:20, -15:15]
+    spot = np.exp(-(rows**2 + columns**2) / 90) * top * np.array([0.9, 1.3, 4])[:, None, None]
+    frames = np.minimum(np.random.default_rng(0).poisson(spot), top).astype("u2")
+    assert clipping_levels(frames, 65535).tolist() == [np.inf, top, top]
+
+
+def test_flat_dim_and_symmetric_frames_have_no_plateau():
+    rng, size = np.random.default_rng(0), (100, 40, 30)
+    rows, columns = np.ogrid[-19.5:20, -14.5:15]
+    spot = np.rint(3000 * np.exp(-(rows**2 + columns**2) / 90))[None]
+    noise = [np.rint(rng.normal(2047, spread, size)) for spread in (0, 0.3, 1, 4, 30)]
+    even = [rng.integers(0, levels, size) for levels in (3, 100, 1000)]
+    for frames in (*noise, *even, spot, spot // 100, spot.repeat(4, 1).repeat(4, 2)):
+        assert np.isinf(clipping_levels(frames, 65535)).all()

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 
 from reconstruction import FluostreamError, read_scan
 from reconstruction.store.hdf5 import kind_of
-from reconstruction.store.scan_file import read_excitation_for, read_scan_for
+from reconstruction.store.scan_file import read_excitation_scan, read_scan_for
 from tests.saved import save_v73, save_workbook
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -218,7 +218,7 @@ def test_a_file_of_excitation_alone_serves_only_as_that(tmp_path):
     save_workbook(tmp_path / "a.xlsx", excitation=LIGHT)
     LONG.assign(excitation=LIGHT.T.ravel()).drop(columns="value").to_csv(tmp_path / "a.csv")
     for path in tmp_path.iterdir():
-        np.testing.assert_allclose(read_excitation_for(rules(), path), LIGHT)
+        np.testing.assert_allclose(read_excitation_scan(rules(), path).readings, LIGHT)
         with pytest.raises(FluostreamError, match="'readings'"):
             read_scan(path, SHAPE)
 
