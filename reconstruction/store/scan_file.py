@@ -137,6 +137,10 @@ def read_excitation_scan(
     return Scan(scan.excitation, exposure_ms=scan.excitation_exposure_ms, started=scan.started)
 
 
+def holds_excitation(model: Preprocessing, path: Path, options: FrameOptions | None) -> bool:
+    return _read(path, _expected(model, options)).excitation is not None
+
+
 def read_excitation_for(model: Preprocessing, path: Path) -> NDArray[Any]:
     return np.asarray(read_excitation_scan(model, path).readings)
 

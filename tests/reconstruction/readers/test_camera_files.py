@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reconstruction import FluostreamError, read_scan
+from reconstruction.building.reading_rules import reading_rules
 from reconstruction.readers.expected import Expected, FrameOptions
 from reconstruction.readers.readings import Scan
 from reconstruction.readers.stacks import read_dark, stack_scan
-from reconstruction.store.scan_file import frames_so_far, read_scan_for, save_scan
-from reconstruction.building.reading_rules import reading_rules
 from reconstruction.setup.problem import make_problem
+from reconstruction.store.scan_file import frames_so_far, read_scan_for, save_scan
 from tests.cases import CAMERA, config
 from tests.reconstruction.readers.effort import EFFORT
 
