@@ -10,12 +10,13 @@ from reconstruction.core.arrays import Bools, Floats
 # Over a camera's bright bins: the variance of log(measured / modelled) beyond white noise, its
 # covariance with the squared distance from the picture's middle, and the variance of that.
 _MOMENTS = "misfit_variance", "misfit_covariance", "radial_variance"
+_EXPOSURES = "exposure_ms", "excitation_exposure_ms", "reference_ms", "excitation_reference_ms"
 _BRIGHT = 0.02  # of the frame's modelled peak
 _LEAST_BINS = 12
 _MOST_VIGNETTING = 1.2  # the logarithm of the middle's gain over the corners'
 
 # Each name in messages and files, and the value of a source whose frame gave none.
-STATISTICS = {"agreement": 1.0, **dict.fromkeys(_MOMENTS, 0.0)}
+STATISTICS = {"agreement": 1.0, **dict.fromkeys((*_MOMENTS, *_EXPOSURES, "empty"), 0.0)}
 
 
 def excitation_statistics(
