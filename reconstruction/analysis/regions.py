@@ -80,7 +80,7 @@ def mesh_regions(scene: Scene) -> list[Region]:
     if scene.regions is None:
         return [_of_cells(WHOLE, mesh, np.arange(len(mesh.cells)))]
     return [
-        _of_cells(str(label), mesh, np.flatnonzero(scene.regions == label))
+        _of_cells(scene.region_name(label), mesh, np.flatnonzero(scene.regions == label))
         for label in np.unique(scene.regions).tolist()
     ]
 

@@ -11,11 +11,13 @@ from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import check_frame, checked_matrix
 from reconstruction.core.threads import for_each
+from reconstruction.model.background import BackgroundModel
 from reconstruction.model.cleaning import as_float
 from reconstruction.model.compression import Compression
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
 from reconstruction.model.scene import Scene
 from reconstruction.model.tally import Tally
+from reconstruction.model.uncertainty import ErrorModel
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Model:
     """A certified reduced model, from `build_model` or `load_model`.
 
     `support` lists the nodes where c may differ from zero, and ‖c‖² = Σ `norm_weights` · c² over
-    them.
+    them. A model that an older version built has no `background` and no `errors`.
     """
 
     compression: Compression
@@ -32,6 +34,8 @@ class Model:
     scene: Scene
     support: Ints
     norm_weights: Floats
+    background: BackgroundModel | None = None
+    errors: ErrorModel | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

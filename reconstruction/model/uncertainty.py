@@ -29,3 +29,17 @@ class Uncertainty:
     spacing: float
     optics: OpticalErrors
     noise: Floats
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """A model's share in the `Uncertainty` of its results.
+
+    The optics act otherwise on the `normalised` Born ratio than on `raw` readings. The rows of
+    `projections` (N, knots) are the basis of images as nearly as the hat functions can draw it.
+    """
+
+    spacing: float
+    normalised: OpticalErrors
+    raw: OpticalErrors
+    projections: Floats

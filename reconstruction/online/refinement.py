@@ -24,24 +24,34 @@ __all__ = ["Refined", "Refiner", "Stopped"]
 
 # Of the largest σ². A smaller α is lost in rounding, and the float32 basis is far coarser.
 _LEAST_ALPHA = 1e-14
+# Beside a background, a weaker L1 penalty always fits better, but by taking glow for targets.
+_BESIDE_BACKGROUND = 0.01
 
 
 @dataclass(frozen=True)
 class Refined:
-    """The concentration on the support, and the data that it predicts, as in the `Spectrum`."""
+    """A constrained image.
+
+    `values` is the concentration on the support, with these `coefficients` in the model's basis.
+    `background` is the glow on all nodes, if it was fitted. `predicted` are the data of both.
+    """
 
     values: Floats
+    coefficients: Floats
     predicted: Floats
     fit: Fit
+    background: Floats | None = None
 
 
 class Refiner:
-    """Applies a method's constraint or prior. One thread at a time may use it.
+    """The fit under a method's constraint or prior. One thread at a time may use it.
 
     The nodes that were active in one scan are tried first in the next, which only saves time.
     """
 
     def __init__(self, model: Model, method: Method) -> None:
+        if method.background:
+            method = _for_targets(method)
         self._model, self._method, self._basis = model, method, Basis(model)
         self._anatomy = anatomy_of(model, self._basis) if method.prior == "regions" else None
         self._last_active: Bools | None = None
@@ -61,12 +71,14 @@ class Refiner:
             strength=float(method.strength or 0),
         )
         if not spectrum.data.any():
-            return Refined(np.zeros(self._basis.size), spectrum.data, fit)
+            return Refined(np.zeros(self._basis.size), np.zeros(self._basis.rank), spectrum.data, fit)
         misfit = Misfit(self._basis, spectrum)
         with serial_blas():
             x, strength = self._minimise(misfit, misfit.scaled(fit.alpha), fit.noise)
-            predicted = misfit.data_norm * misfit.predict(x)
-        return Refined(misfit.concentration(x), predicted, replace(fit, strength=float(strength)))
+            values = misfit.concentration(x)
+            coefficients = self._basis.analyse(values * self._basis.roots)
+        fit = replace(fit, strength=float(strength))
+        return Refined(values, coefficients, spectrum.data_of(coefficients), fit)
 
     @cached_property
     def _graph(self) -> Graph:
@@ -102,3 +114,10 @@ class Refiner:
         if last is None or not last.any():
             return NonnegativeFit(misfit, guess())
         return NonnegativeFit(misfit, last, close=True)
+
+
+def _for_targets(method: Method) -> Method:
+    """The method for what is left when the background has been eliminated."""
+    prior = method.effective_prior
+    strength = method.strength or (_BESIDE_BACKGROUND if prior == "sparse" else None)
+    return replace(method, nonnegative=True, prior=prior, strength=strength)

@@ -12,12 +12,14 @@ from reconstruction.model.model import Model
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
-from reconstruction.online.analyser import Analyser, Misfit
+from reconstruction.online.analyser import Analyser, FilledSpectrum
+from reconstruction.online.background import Separation, Separator, require_background
 from reconstruction.online.blank import Subtractor
 from reconstruction.online.diagnosis import diagnose
 from reconstruction.online.method import Method
 from reconstruction.online.refinement import Refiner
 from reconstruction.online.spectrum import Spectrum
+from reconstruction.online.uncertainty import uncertainty_of
 from reconstruction.readers.readings import Scan
 
 
@@ -26,11 +28,11 @@ class Draft:
     """The linear image, and what `Solver.finish` needs."""
 
     result: Result
-    misfit: Misfit
+    data: FilledSpectrum
 
 
 class Solver:
-    """Reconstructs scans with one model and one `Method`. Keep it: later scans are faster.
+    """The reconstruction of scans with one model and one `Method`. Keep it: later scans are faster.
 
     A `blank` is a scan without the agent, or its result, and is subtracted from every scan. If it
     has no excitation readings of its own, it shares those that `solve` is given.
@@ -40,6 +42,8 @@ class Solver:
         self, model: Model, method: Method | None = None, *, blank: Scan | Result | None = None
     ) -> None:
         self.model, self.method = model, method or Method()
+        if self.method.background:
+            require_background(model)
         self._analyse, self._subtract = Analyser(model), Subtractor(model)
         self._refine = Refiner(model, self.method)
         self._refines_by = self.method
@@ -88,8 +92,17 @@ class Solver:
             return linear
         if self._refines_by is not self.method:
             self._refine, self._refines_by = Refiner(self.model, self.method), self.method
-        spectrum = draft.misfit.exact()
-        refined = self._refine(spectrum, linear.fit)
+        spectrum, fit, uncertainty = draft.data.exact(), linear.fit, linear.uncertainty
+        if self.method.background:
+            separation = Separation(self._separator, spectrum, fit)
+            fit = replace(fit, alpha=separation.alpha)
+            refined = separation.completed(self._refine(separation.spectrum, fit))
+            # The glow's unevenness is part of that spectrum's noise.
+            uncertainty = uncertainty_of(
+                self.model, separation.spectrum, replace(fit, noise=separation.noise), linear.tally
+            )
+        else:
+            refined = self._refine(spectrum, fit)
         concentration = np.zeros_like(linear.concentration)
         concentration[self.model.support] = refined.values
         residual = _residual(spectrum, refined.predicted, spectrum.energy)
@@ -100,6 +113,8 @@ class Solver:
             linear_concentration=linear.concentration,
             fit=fit,
             warnings=diagnose(self.model, spectrum, fit, linear.tally, linear.scan),
+            background=refined.background,
+            uncertainty=uncertainty,
         )
 
     def anticipate(self, tally: Tally) -> None:
@@ -114,7 +129,7 @@ class Solver:
     def _may_fill(self) -> bool:
         """Filling holes is exact for a given α, and can move an automatic one by a step.
 
-        Models without weights keep the α that they have always had.
+        So it is not done for the unweighted rule of configuration version 1.
         """
         method, weighted = self.method, self.model.compression.space.weighted
         given = not isinstance(method.alpha, str)
@@ -124,14 +139,14 @@ class Solver:
         model, method = self.model, self.method
         tally = model.compression.settled(tally)
         net = tally if blank is None else self._subtract(tally, blank.tally)
-        misfit = self._analyse(net, may_fill=self._may_fill)
+        data = self._analyse(net, may_fill=self._may_fill)
         given = not isinstance(method.alpha, str)
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
-        spectrum = misfit.filled(pilot)
+        spectrum = data.filled(pilot)
         noise = method.noise or regularisation.estimate_noise(spectrum)
         alpha = regularisation.choose_alpha(model, spectrum, method, noise)
         if alpha != pilot:
-            spectrum = misfit.filled(alpha)
+            spectrum = data.filled(alpha)
         fitted = spectrum.data * regularisation.filter_factors(
             spectrum.values, alpha, method.filter
         )
@@ -141,7 +156,7 @@ class Solver:
             filter=method.filter,
             nonnegative=False,
             noise=noise,
-            residual=_residual(spectrum, fitted, misfit.spectrum.energy),
+            residual=_residual(spectrum, fitted, data.spectrum.energy),
             pairs=spectrum.pairs,
         )
         result = Result(
@@ -155,8 +170,13 @@ class Solver:
             signature=model.compression.signature,
             certificate=model.certificate,
             blank=blank,
+            uncertainty=uncertainty_of(model, spectrum, fit, tally),
         )
-        return Draft(result, misfit)
+        return Draft(result, data)
+
+    @cached_property
+    def _separator(self) -> Separator:
+        return Separator(self.model)
 
     @cached_property
     def _blank_fingerprint(self) -> str:

@@ -21,10 +21,11 @@ from reconstruction.model.tally import Tally
 from reconstruction.store.hdf5 import Reader, contents, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
 from reconstruction.store.shared_file import read_shared, share
+from reconstruction.store.uncertainty_file import uncertainty_contents, uncertainty_in
 
 _TALLY_REQUIRED = ("matrix", "seen", "energy", "lit")
 _TALLY_OPTIONAL = ("missing", "saturated", "excitation")
-_BULK = ("concentration", "linear_concentration", "compressed/matrix")
+_BULK = ("concentration", "linear_concentration", "background", "compressed/matrix")
 
 
 def save_result(
@@ -49,6 +50,8 @@ def save_result(
     arrays = {
         "concentration": result.concentration,
         "linear_concentration": result.linear_concentration,
+        "background": result.background,
+        **uncertainty_contents(result.uncertainty),
         "missing_sources": result.missing_sources,
         **_tally_contents(result.tally, "compressed"),
     }
@@ -86,6 +89,8 @@ def load_result(path: str | PathLike[str]) -> Result:
             signature=Signature(**file.values(Signature)),
             certificate=Certificate(**file.values(Certificate)),
             blank=_read_blank(file) if "blank" in file else None,
+            background=_double(file, "background") if "background" in file else None,
+            uncertainty=uncertainty_in(file),
         )
 
 
@@ -106,6 +111,7 @@ def _attributes(result: Result) -> dict[str, Any]:
         "unit": result.scene.unit,
         "blank": blank and blank.label,
         "blank_normalised": blank and blank.tally.normalised,
+        "blank_shared_from": blank and (blank.shared_from or None),
     }
 
 
@@ -150,10 +156,11 @@ def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
 
 def _read_blank(file: Reader) -> Blank:
     label, normalised = file["blank"], file["blank_normalised"]
+    shared_from = file.get("blank_shared_from", "")
     if file.link("blank") is None:
-        return Blank(_read_tally(file, "blank", normalised), label)
+        return Blank(_read_tally(file, "blank", normalised), label, shared_from)
     with read_shared(file, "blank", f"blank-{file['blank_id']}.hdf5") as shared:
-        return Blank(_read_tally(shared, "blank", normalised), label)
+        return Blank(_read_tally(shared, "blank", normalised), label, shared_from)
 
 
 def _read_scene(file: Reader) -> Scene:

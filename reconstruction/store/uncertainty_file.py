@@ -1,11 +1,11 @@
-"""The group /uncertainty of a result file. docs/formats.md lists its contents."""
+"""The groups /uncertainty of a result and /errors of a model. docs/formats.md lists them."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from reconstruction.model.uncertainty import OpticalErrors, Uncertainty
+from reconstruction.model.uncertainty import ErrorModel, OpticalErrors, Uncertainty
 from reconstruction.store.hdf5 import Reader, read_file
 
 _OPTICS = ("scattering", "blotches", "emission")
@@ -23,7 +23,7 @@ def uncertainty_in(file: Reader) -> Uncertainty | None:
         return None
     spacing, unit = file.array("uncertainty/scales").tolist()
     noise = unit * file.array("uncertainty/noise").astype(float)
-    return Uncertainty(spacing, optical_errors_in(file, "uncertainty"), noise)
+    return Uncertainty(spacing, _optics_in(file, "uncertainty"), noise)
 
 
 def uncertainty_contents(uncertainty: Uncertainty | None) -> dict[str, Any]:
@@ -34,13 +34,32 @@ def uncertainty_contents(uncertainty: Uncertainty | None) -> dict[str, Any]:
     return {
         "uncertainty/scales": np.array([uncertainty.spacing, unit]),
         "uncertainty/noise": (uncertainty.noise / unit).astype(np.float16),
-        **optical_errors_contents(uncertainty.optics, "uncertainty"),
+        **_optics_contents(uncertainty.optics, "uncertainty"),
     }
 
 
-def optical_errors_in(file: Reader, group: str) -> OpticalErrors:
+def error_model_in(file: Reader) -> ErrorModel | None:
+    if "errors" not in file:
+        return None
+    normalised, raw = (_optics_in(file, f"errors/{name}") for name in ("normalised", "raw"))
+    spacing = file.array("errors/spacing").item()
+    return ErrorModel(spacing, normalised, raw, file.array("errors/projections"))
+
+
+def error_model_contents(errors: ErrorModel | None) -> dict[str, Any]:
+    if errors is None:
+        return {}
+    return {
+        "errors/spacing": np.array([errors.spacing]),
+        "errors/projections": errors.projections,
+        **_optics_contents(errors.normalised, "errors/normalised"),
+        **_optics_contents(errors.raw, "errors/raw"),
+    }
+
+
+def _optics_in(file: Reader, group: str) -> OpticalErrors:
     return OpticalErrors(*(file.array(f"{group}/{name}").astype(float) for name in _OPTICS))
 
 
-def optical_errors_contents(errors: OpticalErrors, group: str) -> dict[str, Any]:
+def _optics_contents(errors: OpticalErrors, group: str) -> dict[str, Any]:
     return {f"{group}/{name}": getattr(errors, name).astype(np.float16) for name in _OPTICS}

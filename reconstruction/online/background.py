@@ -1,0 +1,168 @@
+"""Fit the body's autofluorescence and the filter's leak beside the targets.
+
+The background is an even glow and a leak, both free, and a smooth glow with a Gaussian prior. All
+enter linearly, so they can be eliminated: that whitens the data, and leaves a spectrum like any
+other for the targets.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky, orth, solve_triangular
+
+from reconstruction.core.arrays import Floats
+from reconstruction.core.errors import FluostreamError
+from reconstruction.geometry.hats import HatBasis
+from reconstruction.model.model import Model
+from reconstruction.model.result import Fit, Result
+from reconstruction.online.refinement import Refined
+from reconstruction.online.spectrum import Spectrum
+
+# The smooth glow's standard deviation, as a share of the even one.
+_UNEVENNESS = 0.4
+# The model's error in one coordinate, for data of norm 1, over √α / ‖A‖.
+_MODEL_ERROR = 0.04
+# What is left of α if all the signal is background, whose errors it then need not damp.
+_LEAST_ALPHA = 0.3
+# A background is plain if it gives this share of the signal.
+_PLAIN = 0.25
+
+
+def require_background(model: Model) -> None:
+    if model.background is not None:
+        return
+    if model.errors is None:
+        raise FluostreamError(
+            "This model lacks what --background needs. Build it again with `fluostream build`."
+        )
+    raise FluostreamError(
+        'With so many optodes of kind = "boundary", the background cannot be fitted. '
+        "Subtract a blank instead."
+    )
+
+
+def has_background(model: Model, spectrum: Spectrum) -> bool:
+    """Whether most of what the scanner sees glows, and gives a good part of the signal."""
+    if model.background is None or not spectrum.data.any():
+        return False
+    alpha = model.certificate.error_bound**2 + 1e-6 * spectrum.values.max() ** 2
+    return _share(model, spectrum, _level(model, spectrum, alpha, 0.2)) > _PLAIN
+
+
+def background_coordinates(model: Model, result: Result) -> Floats | float:
+    """The N coordinates of the readings that a result's fitted background gives."""
+    level, leak = result.fit.background_level, result.fit.leak
+    if model.background is None or result.background is None or level is None or leak is None:
+        return 0.0
+    density = model.norm_weights * (result.background[model.support] - level)
+    uneven = model.singular_values * (model.reduced.synthesis_basis @ density.astype(np.float32))
+    return np.asarray(level * model.background.even + leak * model.background.leak + uneven)
+
+
+class Separator:
+    """The separation of targets from the background, for the scans of one model."""
+
+    def __init__(self, model: Model) -> None:
+        require_background(model)
+        assert model.background is not None
+        self.model, self.parts = model, model.background
+
+    @cached_property
+    def hats(self) -> HatBasis:
+        return HatBasis.on(self.model.scene.mesh, self.parts.spacing)
+
+    @cached_property
+    def smoothing(self) -> Floats:
+        return self.hats.smoothing()
+
+    @cached_property
+    def columns(self) -> Floats:
+        """As rows, the coordinates of the even glow, of the leak, and of independent blotches."""
+        blotches = self.smoothing.T @ self.parts.smooth
+        return np.vstack([self.parts.even, self.parts.leak, blotches])
+
+
+class Separation:
+    """One scan's background, eliminated.
+
+    The targets are fitted to `spectrum`, whose noise is `noise`, at `alpha`.
+    """
+
+    def __init__(self, separator: Separator, spectrum: Spectrum, linear: Fit) -> None:
+        self._separator, self._scan, model = separator, spectrum, separator.model
+        level = _level(model, spectrum, linear.alpha, 0.5)
+        detail = np.sqrt(linear.alpha) / spectrum.values.max()
+        self.noise = max(_MODEL_ERROR * detail * float(np.linalg.norm(spectrum.data)), linear.noise)
+        share = _share(model, spectrum, level)
+        self.alpha = linear.alpha
+        if linear.alpha_rule != "given":
+            self.alpha *= 1 - share * (1 - _LEAST_ALPHA)
+        self._unevenness = _UNEVENNESS * level / self.noise if level else 0.0
+        columns = spectrum.data_of(separator.columns / model.singular_values)
+        self._free, self._blotches = columns[:2], self._unevenness * columns[2:]
+        covariance = np.eye(len(spectrum.data)) + self._blotches.T @ self._blotches
+        self._root = cholesky(covariance, lower=True, check_finite=False)
+        self.spectrum = self._eliminated(spectrum)
+
+    def completed(self, targets: Refined) -> Refined:
+        """With the best background beside these targets, in terms of the scan's own spectrum."""
+        separator = self._separator
+        predicted = self._scan.data_of(targets.coefficients)
+        rest, free = self._whitened(self._scan.data - predicted), self._whitened(self._free.T)
+        sizes = np.maximum(np.linalg.norm(free, axis=0), 1e-300)
+        even, leak = levels = np.linalg.lstsq(free / sizes, rest)[0] / sizes
+        unexplained = solve_triangular(self._root, rest - free @ levels, lower=True, trans=1)
+        blotches = self._blotches @ unexplained
+        uneven = self._unevenness * separator.smoothing @ blotches
+        glow = separator.hats.values @ (even + uneven)
+        level = even + np.average(uneven, weights=_visibility(separator.model))
+        return replace(
+            targets,
+            predicted=predicted + levels @ self._free + blotches @ self._blotches,
+            fit=replace(targets.fit, background_level=max(float(level), 0.0), leak=max(float(leak), 0.0)),
+            background=np.maximum(glow, 0),
+        )
+
+    def _whitened(self, data: Floats) -> Floats:
+        return np.asarray(solve_triangular(self._root, data, lower=True, check_finite=False))
+
+    def _eliminated(self, spectrum: Spectrum) -> Spectrum:
+        free = self._whitened(self._free.T)
+        free = orth(free / np.maximum(np.linalg.norm(free, axis=0), 1e-300))
+        if free.shape[1] >= len(free):
+            raise FluostreamError("The scan has too few readings to tell targets from background.")
+        operator = self._whitened(np.diag(spectrum.values))
+        operator -= free @ (free.T @ operator)
+        squares, vectors = np.linalg.eigh(operator.T @ operator)
+        keep = np.flatnonzero(squares > 1e-14 * squares[-1])[::-1]
+        values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
+        return replace(
+            spectrum,
+            values=values,
+            data=self._whitened(spectrum.data) @ operator @ vectors / values,
+            noise_shape=np.full(len(keep), spectrum.noise_shape.mean()),
+            rotation=spectrum.rotated(vectors),
+        )
+
+
+def _visibility(model: Model) -> Floats:
+    """Each hat function's part in the signal of an even glow."""
+    assert model.background is not None
+    return np.maximum(model.background.smooth @ model.background.even, 0)
+
+
+def _level(model: Model, spectrum: Spectrum, alpha: float, quantile: float) -> float:
+    """A quantile of the smoothed linear image, over what the scanner sees. Targets are outliers."""
+    assert model.errors is not None
+    coefficients = spectrum.rotated(spectrum.data * spectrum.values / (spectrum.values**2 + alpha))
+    image = coefficients @ model.errors.projections
+    level = np.quantile(image, quantile, weights=_visibility(model), method="inverted_cdf")
+    return max(float(level), 0.0)
+
+
+def _share(model: Model, spectrum: Spectrum, level: float) -> float:
+    """The signal of an even glow at this level, as a share of the scan's."""
+    assert model.background is not None
+    even = spectrum.data_of(model.background.even / model.singular_values)
+    return min(float(level * np.linalg.norm(even) / np.linalg.norm(spectrum.data)), 1.0) if level else 0.0
