@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,9 @@ class Result:
     `concentration` has one value per mesh node, and so has `background`, the fitted
     autofluorescence, which is no part of it. `uncertainty` gives amounts their intervals.
     With the constraint of non-negativity, `linear_concentration` is the image without it.
-    `tally` is the scan's own, from which the `blank` has not been subtracted.
+    `tally` is the scan's own, from which the `blank` has not been subtracted. Of the
+    `warnings`, the `input_warnings` are about the files or the calibration, and so hold for any
+    image of this scan.
     """
 
     concentration: Floats
@@ -89,6 +91,15 @@ class Result:
     blank: Blank | None = None
     background: Floats | None = None
     uncertainty: Uncertainty | None = None
+    input_warnings: tuple[str, ...] = ()
+
+    def with_warnings(self, *about_inputs: str) -> "Result":
+        """With warnings that stay with it when it is solved again."""
+        return replace(
+            self,
+            warnings=tuple(dict.fromkeys(self.warnings + about_inputs)),
+            input_warnings=tuple(dict.fromkeys(self.input_warnings + about_inputs)),
+        )
 
     @property
     def complete(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from reconstruction.core.arrays import Bools, Floats, Ints
-from reconstruction.online.misfit import Misfit
+from reconstruction.online.misfit import LeastSquares
 
 _POLISHED_ALPHA = 1e-7
 
@@ -18,7 +18,7 @@ _POLISHED_ALPHA = 1e-7
 class FewNodes:
     """The nodes that have been tried so far, with their columns of A at hand."""
 
-    def __init__(self, misfit: Misfit, nodes: Ints) -> None:
+    def __init__(self, misfit: LeastSquares, nodes: Ints) -> None:
         self._misfit = misfit
         self.nodes, self._rows = nodes, misfit.columns(nodes)
         self._gram = np.empty((0, 0))
@@ -69,7 +69,7 @@ class FewNodes:
 class AllNodes:
     """The whole support. A Aᵀ follows the active nodes from one step to the next."""
 
-    def __init__(self, misfit: Misfit) -> None:
+    def __init__(self, misfit: LeastSquares) -> None:
         self._misfit = misfit
         self.nodes = np.arange(misfit.basis.size)
         self._known: tuple[Bools, Floats] | None = None

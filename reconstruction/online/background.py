@@ -120,7 +120,9 @@ class Separation:
         return replace(
             targets,
             predicted=predicted + levels @ self._free + blotches @ self._blotches,
-            fit=replace(targets.fit, background_level=max(float(level), 0.0), leak=max(float(leak), 0.0)),
+            fit=replace(
+                targets.fit, background_level=max(float(level), 0.0), leak=max(float(leak), 0.0)
+            ),
             background=np.maximum(glow, 0),
         )
 
@@ -165,4 +167,8 @@ def _share(model: Model, spectrum: Spectrum, level: float) -> float:
     """The signal of an even glow at this level, as a share of the scan's."""
     assert model.background is not None
     even = spectrum.data_of(model.background.even / model.singular_values)
-    return min(float(level * np.linalg.norm(even) / np.linalg.norm(spectrum.data)), 1.0) if level else 0.0
+    return (
+        min(float(level * np.linalg.norm(even) / np.linalg.norm(spectrum.data)), 1.0)
+        if level
+        else 0.0
+    )

@@ -112,7 +112,7 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class Misfit:
+class LeastSquares:
     """A = diag(`values`) · rotationᵀ · B and d = `data`, for a spectrum whose data are not zero."""
 
     basis: Basis

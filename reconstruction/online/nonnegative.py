@@ -12,7 +12,7 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.online.active_sets import AllNodes, FewNodes
-from reconstruction.online.misfit import Misfit
+from reconstruction.online.misfit import LeastSquares
 
 _STEPS, _SHORTEST, _OVERSHOOT = 1000, 1e-9, 1.5
 # Relative errors: of the result, and of what only leads to it.
@@ -21,7 +21,7 @@ _TOLERANCE, _ROUGH = 1e-8, 0.05
 _FAR_ALPHA, _CLOSE_ALPHA, _STAGE_RATIO = 1e-5, 1e-7, 10.0
 # Below this α, float32 cannot tell which nodes ask to enter.
 _SINGLE_ALPHA = 1e-7
-# So many nodes are admitted at least, and so many may be left asking before the last stage.
+# So many nodes are admitted at least, and so many may be left violating before the last stage.
 _BATCH, _WAITING = 80, 1000
 # Beyond this many nodes for each datum, their columns cost more than passes over the basis.
 _FEW = 4
@@ -35,7 +35,7 @@ class NonnegativeFit:
     It is `close` if it comes from a fit like the first that will be asked for.
     """
 
-    def __init__(self, misfit: Misfit, guess: Bools, *, close: bool = False) -> None:
+    def __init__(self, misfit: LeastSquares, guess: Bools, *, close: bool = False) -> None:
         self._misfit, self._close = misfit, close
         self._limit = max(_FEW * misfit.basis.rank, 1000)
         self._tried: FewNodes | AllNodes
@@ -74,15 +74,15 @@ class NonnegativeFit:
         aim, active, clearings = _ROUGH, np.count_nonzero(values > 0), 0
         while isinstance(tried := self._tried, FewNodes):
             z, values, error = self._newton(alpha, prior, z, values, aim)
-            asking = self._asking(alpha, prior, z)
-            if error <= tolerance and len(asking) <= waiting:
+            violating = self._violating(alpha, prior, z)
+            if error <= tolerance and len(violating) <= waiting:
                 return z, values
-            aim = _ROUGH if len(asking) > _BATCH / 2 else tolerance
+            aim = _ROUGH if len(violating) > _BATCH / 2 else tolerance
             # The more of the last batch were kept, the more are wanted.
             before, active = active, np.count_nonzero(values > 0)
-            admitted = asking[: max(_BATCH, 2 * (active - before))]
-            if active > self._misfit.basis.rank and len(asking) > self._limit:
-                admitted = asking
+            admitted = violating[: max(_BATCH, 2 * (active - before))]
+            if active > self._misfit.basis.rank and len(violating) > self._limit:
+                admitted = violating
             if len(values) + len(admitted) > self._limit and clearings < _CLEARINGS:
                 kept = np.argsort(-values)[: 2 * active]
                 tried.keep(kept)
@@ -94,12 +94,12 @@ class NonnegativeFit:
                 values = np.append(values, prior[admitted] + tried.add(admitted) @ z)
         return self._newton(alpha, prior, z, values, tolerance)[:2]
 
-    def _asking(self, alpha: float, prior: Floats, z: Floats) -> Ints:
+    def _violating(self, alpha: float, prior: Floats, z: Floats) -> Ints:
         """The untried nodes that would be positive, the highest concentration first."""
         values = prior + self._misfit.adjoint(z, rough=alpha >= _SINGLE_ALPHA)
         values[self._tried.nodes] = 0
-        asking = np.flatnonzero(values > 0)
-        return asking[np.argsort(-values[asking] / self._misfit.basis.roots[asking])]
+        violating = np.flatnonzero(values > 0)
+        return violating[np.argsort(-values[violating] / self._misfit.basis.roots[violating])]
 
     def _newton(
         self, alpha: float, prior: Floats, z: Floats, values: Floats, tolerance: float
@@ -122,7 +122,7 @@ class NonnegativeFit:
         raise FluostreamError("The non-negative fit does not settle. Give a larger alpha.")
 
 
-def likely_nodes(misfit: Misfit, alpha: float) -> Bools:
+def likely_nodes(misfit: LeastSquares, alpha: float) -> Bools:
     """A guess at the active nodes, from the linear image."""
     first = _stages(alpha, _FAR_ALPHA)[0]
     x = misfit.adjoint(misfit.data / (misfit.values**2 + first), rough=True)

@@ -12,7 +12,7 @@ from reconstruction.model.model import Model
 from reconstruction.model.result import Fit
 from reconstruction.online.graph import Graph, support_graph
 from reconstruction.online.method import Method
-from reconstruction.online.misfit import Basis, Misfit, Stopped
+from reconstruction.online.misfit import Basis, LeastSquares, Stopped
 from reconstruction.online.nonnegative import NonnegativeFit, likely_nodes
 from reconstruction.online.regions import RegionFit, anatomy_of
 from reconstruction.online.regularisation import choose_alpha
@@ -71,8 +71,10 @@ class Refiner:
             strength=float(method.strength or 0),
         )
         if not spectrum.data.any():
-            return Refined(np.zeros(self._basis.size), np.zeros(self._basis.rank), spectrum.data, fit)
-        misfit = Misfit(self._basis, spectrum)
+            return Refined(
+                np.zeros(self._basis.size), np.zeros(self._basis.rank), spectrum.data, fit
+            )
+        misfit = LeastSquares(self._basis, spectrum)
         with serial_blas():
             x, strength = self._minimise(misfit, misfit.scaled(fit.alpha), fit.noise)
             values = misfit.concentration(x)
@@ -84,7 +86,7 @@ class Refiner:
     def _graph(self) -> Graph:
         return support_graph(self._model)
 
-    def _minimise(self, misfit: Misfit, alpha: float, noise: float) -> tuple[Floats, float]:
+    def _minimise(self, misfit: LeastSquares, alpha: float, noise: float) -> tuple[Floats, float]:
         method = self._method
         if self._anatomy is not None:
             return self._with_regions(RegionFit(misfit, self._anatomy, alpha), noise)
@@ -109,7 +111,7 @@ class Refiner:
             self._last_active = x > 0
         return x, strength
 
-    def _start(self, misfit: Misfit, guess: Callable[[], Bools]) -> NonnegativeFit:
+    def _start(self, misfit: LeastSquares, guess: Callable[[], Bools]) -> NonnegativeFit:
         last = self._last_active
         if last is None or not last.any():
             return NonnegativeFit(misfit, guess())

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.model import Model
-from reconstruction.online.misfit import Basis, Misfit
+from reconstruction.online.misfit import Basis, LeastSquares
 from reconstruction.online.nonnegative import NonnegativeFit
 from reconstruction.online.spectrum import Spectrum
 
@@ -59,7 +59,7 @@ def anatomy_of(model: Model, basis: Basis) -> Anatomy:
 class RegionFit:
     """Minimises the misfit + α (strength · ‖x - levels @ patterns‖² + ALPHA_SHARE · ‖levels‖²)."""
 
-    misfit: Misfit
+    misfit: LeastSquares
     anatomy: Anatomy
     alpha: float
 

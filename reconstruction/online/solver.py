@@ -12,10 +12,10 @@ from reconstruction.model.model import Model
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
-from reconstruction.online.analyser import Analyser, FilledSpectrum
+from reconstruction.online.analyser import Analyser, Misfit
 from reconstruction.online.background import Separation, Separator, require_background
 from reconstruction.online.blank import Subtractor
-from reconstruction.online.diagnosis import diagnose
+from reconstruction.online.diagnosis import diagnosed
 from reconstruction.online.method import Method
 from reconstruction.online.refinement import Refiner
 from reconstruction.online.spectrum import Spectrum
@@ -25,10 +25,11 @@ from reconstruction.readers.readings import Scan
 
 @dataclass(frozen=True)
 class Draft:
-    """The linear image, and what `Solver.finish` needs."""
+    """The linear image, and what `Solver.finish` needs. `net` is the scan less its blank."""
 
     result: Result
-    data: FilledSpectrum
+    data: Misfit
+    net: Tally
 
 
 class Solver:
@@ -79,7 +80,8 @@ class Solver:
         if own and own.shared_from and own.shared_from == self._blank_fingerprint:
             # The excitation frames are gone, but this is our blank as it was normalised by them.
             blank = own
-        return self.finish(self._draft(result.tally, result.scan, blank))
+        again = self.finish(self._draft(result.tally, result.scan, blank))
+        return again.with_warnings(*result.input_warnings)
 
     def draft(self, tally: Tally, scan: ScanInfo) -> Draft:
         """The linear image, whatever the method."""
@@ -107,15 +109,15 @@ class Solver:
         concentration[self.model.support] = refined.values
         residual = _residual(spectrum, refined.predicted, spectrum.energy)
         fit = replace(refined.fit, residual=residual)
-        return replace(
+        result = replace(
             linear,
             concentration=concentration,
             linear_concentration=linear.concentration,
             fit=fit,
-            warnings=diagnose(self.model, spectrum, fit, linear.tally, linear.scan),
             background=refined.background,
             uncertainty=uncertainty,
         )
+        return diagnosed(result, self.model, self.method, spectrum, draft.net)
 
     def anticipate(self, tally: Tally) -> None:
         """Prepare for the end of a scan that is still running, in the thread of `draft`."""
@@ -163,7 +165,7 @@ class Solver:
             concentration=model.synthesise(spectrum.rotated(fitted / spectrum.values)),
             linear_concentration=None,
             fit=fit,
-            warnings=diagnose(model, spectrum, fit, tally, scan),
+            warnings=(),
             scan=scan,
             tally=tally,
             scene=model.scene,
@@ -172,7 +174,7 @@ class Solver:
             blank=blank,
             uncertainty=uncertainty_of(model, spectrum, fit, tally),
         )
-        return Draft(result, data)
+        return Draft(diagnosed(result, model, method, spectrum, net), data, net)
 
     @cached_property
     def _separator(self) -> Separator:

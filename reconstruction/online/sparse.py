@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from reconstruction.core.arrays import Floats
 from reconstruction.online.graph import Graph
-from reconstruction.online.misfit import Misfit
+from reconstruction.online.misfit import LeastSquares
 from reconstruction.online.nonnegative import NonnegativeFit
 
 _STRENGTHS = 0.032 / 2.0 ** np.arange(9)
@@ -16,7 +16,7 @@ _TIE = 1.05
 
 
 def fit_sparse(
-    misfit: Misfit, graph: Graph, alpha: float, strength: float | None, fit: NonnegativeFit
+    misfit: LeastSquares, graph: Graph, alpha: float, strength: float | None, fit: NonnegativeFit
 ) -> tuple[Floats, float]:
     """x and the strength."""
 
@@ -40,7 +40,7 @@ def fit_sparse(
     return images[best], float(_STRENGTHS[best])
 
 
-def _rescaled(misfit: Misfit, graph: Graph, alpha: float, x: Floats) -> tuple[Floats, float]:
+def _rescaled(misfit: LeastSquares, graph: Graph, alpha: float, x: Floats) -> tuple[Floats, float]:
     """x with each island scaled to what is best without the L1 penalty, and its residual.
 
     As in cross-validation, the residual is raised for each factor that was fitted.

@@ -12,9 +12,7 @@ from reconstruction.online.spectrum import Spectrum
 _DRAWS = 12
 
 
-def uncertainty_of(
-    model: Model, spectrum: Spectrum, fit: Fit, tally: Tally
-) -> Uncertainty | None:
+def uncertainty_of(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally) -> Uncertainty | None:
     """None for a model without errors.
 
     The noise is that of the linear image for any method: a constraint hides noise where the image

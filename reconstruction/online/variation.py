@@ -13,7 +13,7 @@ from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.online.fused import solve_fused
 from reconstruction.online.graph import Graph
-from reconstruction.online.misfit import Misfit
+from reconstruction.online.misfit import LeastSquares
 
 # The share of α that stays, to make the minimiser unique.
 ALPHA_SHARE = 0.01
@@ -27,7 +27,7 @@ _MOST_PIECES, _MOST_AUTOMATIC_PIECES = 2500, 1200
 
 
 def fit_variation(
-    misfit: Misfit, graph: Graph, alpha: float, strength: float | None, nonnegative: Floats
+    misfit: LeastSquares, graph: Graph, alpha: float, strength: float | None, nonnegative: Floats
 ) -> tuple[Floats, float]:
     """x and the strength. `nonnegative` is the non-negative image at this α."""
     if not nonnegative.any():
@@ -59,7 +59,7 @@ def fit_variation(
 class _Problem:
     """Half of the misfit and of α ‖x‖², plus the graph's variation of x / roots."""
 
-    misfit: Misfit
+    misfit: LeastSquares
     graph: Graph
     alpha: float
     gap: float

@@ -79,7 +79,9 @@ def _read_background(file: Reader) -> BackgroundModel | None:
     if "background" not in file:
         return None
     columns = file.array("background/columns")
-    return BackgroundModel(file.array("background/spacing").item(), columns[0], columns[1], columns[2:])
+    return BackgroundModel(
+        file.array("background/spacing").item(), columns[0], columns[1], columns[2:]
+    )
 
 
 def _read_reduced(file: Reader) -> Reduced | ReducedPairs:

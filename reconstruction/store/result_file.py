@@ -91,6 +91,7 @@ def load_result(path: str | PathLike[str]) -> Result:
             blank=_read_blank(file) if "blank" in file else None,
             background=_double(file, "background") if "background" in file else None,
             uncertainty=uncertainty_in(file),
+            input_warnings=tuple(json.loads(file.get("input_warnings", "[]"))),
         )
 
 
@@ -108,6 +109,7 @@ def _attributes(result: Result) -> dict[str, Any]:
         "metadata": json.dumps(scan.metadata),
         "normalised": result.tally.normalised,
         "warnings": json.dumps(result.warnings),
+        "input_warnings": json.dumps(result.input_warnings) if result.input_warnings else None,
         "unit": result.scene.unit,
         "blank": blank and blank.label,
         "blank_normalised": blank and blank.tally.normalised,
