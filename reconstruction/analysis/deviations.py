@@ -29,7 +29,7 @@ _SIMULATED_READINGS = 500_000
 
 
 class Deviations:
-    """For the results of one model, and these regions. One thread at a time may use it."""
+    """The amounts' standard deviations in one model's results. One thread at a time may use it."""
 
     def __init__(self, model: Model, regions: Sequence[Region]) -> None:
         self._model, self._reader = model, NoiseReader(model)

@@ -49,7 +49,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Noise:
-    """The pairs' `variances`, and their squared residuals as `found` and as `expected` of those."""
+    """A noise model: the pairs' `variances`, and their squared residuals, found and expected."""
 
     variances: Floats
     found: Floats
@@ -70,7 +70,7 @@ class Noise:
 
 
 class NoiseReader:
-    """For the results of one model. One thread at a time may use it."""
+    """The noise estimate for the results of one model. One thread at a time may use it."""
 
     def __init__(self, model: Model) -> None:
         self._model = model

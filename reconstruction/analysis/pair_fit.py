@@ -9,8 +9,9 @@ from reconstruction.online.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class PairFit:
-    """A pair's value is its reading as it enters M_KK, weights and all.
+    """A linear fit as a function of each pair's value.
 
+    A pair's value is its reading as it enters M_KK, weights and all.
     `factors` take the operator's values to those of the pairs, and are zero at the gaps.
     """
 

@@ -53,8 +53,9 @@ class Ball:
 
 @dataclass(frozen=True)
 class Region:
-    """∫c = `weights` @ c[`nodes`], and ∫c·x = `moments` @ c[`nodes`].
+    """A region of interest (ROI), as a rule of integration.
 
+    ∫c = `weights` @ c[`nodes`], and ∫c·x = `moments` @ c[`nodes`].
     The first `inner` nodes lie in the region. The others are corners of cells that it cuts.
     """
 

@@ -17,7 +17,7 @@ from reconstruction.forward.problem import Problem
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.model.uncertainty import OpticalErrors
 
-# Standard deviations of log μs′ and log μa: of blotches, and of the emission's over the excitation's.
+# Standard deviations of log μs′ and log μa: of blotches, and of emission over excitation.
 BLOTCHES = 0.1, 0.35
 EMISSION = 0.05, 0.1
 _PAIRS, _DRAWS = 1200, 12

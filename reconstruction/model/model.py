@@ -12,6 +12,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import check_frame, checked_matrix
 from reconstruction.core.threads import for_each
 from reconstruction.model.background import BackgroundModel
+from reconstruction.model.batches import checked_readings
 from reconstruction.model.cleaning import as_float
 from reconstruction.model.compression import Compression
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
@@ -51,7 +52,8 @@ class Model:
 
         They are binned and weighted as the operator is, and otherwise taken as they are.
         """
-        matrix = np.ma.filled(self.checked(readings, "The readings").astype(float), np.nan)
+        checked = checked_readings(self.compression.preprocessing, readings, "The readings")
+        matrix = np.ma.filled(np.asanyarray(checked).astype(float), np.nan)
         if not np.isfinite(matrix).all():
             raise FluostreamError("compress needs every reading. Solver.solve takes missing ones.")
         frames, bins = matrix.T, self.compression.preprocessing.cleaning.bins
@@ -62,12 +64,15 @@ class Model:
         space = self.compression.space
         return self.reduced.coordinates(space.fold(table * space.weights()))
 
-    def tally(self, readings: ArrayLike, excitation: ArrayLike | None = None) -> Tally:
+    def tally(
+        self,
+        readings: ArrayLike,
+        excitation: ArrayLike | None = None,
+        exposure_ms: ArrayLike | None = None,
+        excitation_exposure_ms: ArrayLike | None = None,
+    ) -> Tally:
         """Compress a whole scan as the compressor does its frames."""
-        tally = self.compression.empty_tally()
-        for sources, frames, light in self.batches(readings, excitation):
-            self.compression.add(tally, sources, frames, light)
-        return self.compression.settled(tally)
+        return self.compression.tally(readings, excitation, exposure_ms, excitation_exposure_ms)
 
     def batches(
         self, readings: ArrayLike, excitation: ArrayLike | None

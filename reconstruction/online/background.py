@@ -166,9 +166,7 @@ def _level(model: Model, spectrum: Spectrum, alpha: float, quantile: float) -> f
 def _share(model: Model, spectrum: Spectrum, level: float) -> float:
     """The signal of an even glow at this level, as a share of the scan's."""
     assert model.background is not None
+    if not level:
+        return 0.0
     even = spectrum.data_of(model.background.even / model.singular_values)
-    return (
-        min(float(level * np.linalg.norm(even) / np.linalg.norm(spectrum.data)), 1.0)
-        if level
-        else 0.0
-    )
+    return min(float(level * np.linalg.norm(even) / np.linalg.norm(spectrum.data)), 1.0)

@@ -113,7 +113,10 @@ class Basis:
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """A = diag(`values`) · rotationᵀ · B and d = `data`, for a spectrum whose data are not zero."""
+    """The least-squares problem of a spectrum whose data are not zero.
+
+    A = diag(`values`) · rotationᵀ · B and d = `data`.
+    """
 
     basis: Basis
     spectrum: Spectrum
@@ -161,5 +164,5 @@ class LeastSquares:
 
     @cached_property
     def lambda_max(self) -> float:
-        """The steepest fall of half the misfit at x = 0, for each unit of Σ weights · c."""
+        """The weight of the L1 penalty Σ weights · c from which the non-negative image is zero."""
         return max(float((self.adjoint(self.data) / self.basis.roots).max()), 0.0)

@@ -2,7 +2,8 @@
 
 It is x = max(0, prior + Aᵀ z) for the N numbers z that solve the dual problem, which is smooth,
 convex and piecewise quadratic. Newton's method with a line search finds them exactly. Small
-targets leave few nodes active, so it works on the likely ones, and admits others when they ask.
+targets leave few nodes active, so it works on the likely ones, and admits those that violate the
+KKT conditions.
 """
 
 import math
@@ -19,9 +20,9 @@ _STEPS, _SHORTEST, _OVERSHOOT = 1000, 1e-9, 1.5
 _TOLERANCE, _ROUGH = 1e-8, 0.05
 # From far off, Newton's steps are tiny for a small α. So it is approached through larger ones.
 _FAR_ALPHA, _CLOSE_ALPHA, _STAGE_RATIO = 1e-5, 1e-7, 10.0
-# Below this α, float32 cannot tell which nodes ask to enter.
+# Below this α, float32 cannot tell which nodes violate the KKT conditions.
 _SINGLE_ALPHA = 1e-7
-# So many nodes are admitted at least, and so many may be left violating before the last stage.
+# So many nodes are admitted at least, and so many violations may be left before the last stage.
 _BATCH, _WAITING = 80, 1000
 # Beyond this many nodes for each datum, their columns cost more than passes over the basis.
 _FEW = 4
@@ -30,8 +31,9 @@ _CLEARINGS = 3
 
 
 class NonnegativeFit:
-    """Fits one scan, perhaps several times. `guess` marks the nodes that are likely active.
+    """The non-negative fit of one scan, which may be solved several times.
 
+    `guess` marks the nodes that are likely active.
     It is `close` if it comes from a fit like the first that will be asked for.
     """
 

@@ -1,4 +1,4 @@
-"""The prior "regions": departures from each region's level are dear, and the levels are cheap."""
+"""The prior "regions": a soft anatomical prior, which penalises departures from regional levels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -57,7 +57,10 @@ def anatomy_of(model: Model, basis: Basis) -> Anatomy:
 
 @dataclass(frozen=True)
 class RegionFit:
-    """Minimises the misfit + α (strength · ‖x - levels @ patterns‖² + ALPHA_SHARE · ‖levels‖²)."""
+    """The fit under the anatomical prior.
+
+    It minimises the misfit + α (strength · ‖x - levels @ patterns‖² + ALPHA_SHARE · ‖levels‖²).
+    """
 
     misfit: LeastSquares
     anatomy: Anatomy

@@ -35,7 +35,7 @@ def estimate_noise(spectrum: Spectrum) -> float:
 
 
 def choose_alpha(model: Model, spectrum: Spectrum, method: Method, noise: float) -> float:
-    """Models without weights keep the automatic α that they have always had."""
+    """α by the method's rule. With pair weights, "auto" has a floor and is steadier."""
     if not isinstance(method.alpha, str):
         return float(method.alpha)
     top, bottom = spectrum.values[0] ** 2, spectrum.values[-1] ** 2 / 100

@@ -58,17 +58,20 @@ class Solver:
         excitation: ArrayLike | None = None,
         *,
         scan: ScanInfo | None = None,
+        exposure_ms: ArrayLike | None = None,
+        excitation_exposure_ms: ArrayLike | None = None,
     ) -> Result:
         """The image of a detectors × sources matrix, in which NaN is a missing reading.
 
-        With the `excitation` readings of the same pairs, unknown gains cancel.
+        With the `excitation` readings of the same pairs, unknown gains cancel. An exposure is one
+        number, or one for each source.
         """
-        tally, blank = self.model.tally(readings, excitation), self._blank
-        if isinstance(self._sharing_blank, Scan) and excitation is not None:
-            shared = self.model.checked(excitation, "The excitation readings")
-            blank = self._compressed(replace(self._sharing_blank, excitation=shared))
-            blank = replace(blank, shared_from=self._blank_fingerprint)
-        whole = (tally.seen | ~self.model.compression.live_sources).all()
+        model, blank, own = self.model, self._blank, self._sharing_blank
+        tally = model.tally(readings, excitation, exposure_ms, excitation_exposure_ms)
+        if blank and isinstance(own, Scan) and excitation is not None:
+            shared = model.tally(own.readings, excitation, own.exposure_ms, excitation_exposure_ms)
+            blank = Blank(shared, blank.label, shared_from=self._blank_fingerprint)
+        whole = model.compression.is_whole(tally)
         scan = replace(scan or ScanInfo(), status="complete" if whole else "incomplete")
         return self.finish(self._draft(tally, scan, blank))
 
@@ -140,7 +143,10 @@ class Solver:
     def _draft(self, tally: Tally, scan: ScanInfo, blank: Blank | None) -> Draft:
         model, method = self.model, self.method
         tally = model.compression.settled(tally)
-        net = tally if blank is None else self._subtract(tally, blank.tally)
+        net = tally
+        if blank is not None:
+            blank = replace(blank, tally=model.compression.at_exposures_of(blank.tally, tally))
+            net = self._subtract(tally, blank.tally)
         data = self._analyse(net, may_fill=self._may_fill)
         given = not isinstance(method.alpha, str)
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
@@ -190,7 +196,9 @@ class Solver:
             return Blank(blank.tally, blank.scan.label or blank.scan.id)
         if not isinstance(blank, Scan):
             raise FluostreamError("A blank is a scan, as from read_scan, or a result.")
-        return Blank(self.model.tally(blank.readings, blank.excitation), blank.label or "blank")
+        exposures = blank.exposure_ms, blank.excitation_exposure_ms
+        tally = self.model.tally(blank.readings, blank.excitation, *exposures)
+        return Blank(tally, blank.label or "blank")
 
     def _require_same_model(self, result: Result, name: str) -> None:
         if differences := result.signature.differences(self.model.compression.signature):
