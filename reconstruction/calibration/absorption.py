@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reconstruction.calibration.body import lumped
 from reconstruction.calibration.gains import GainRemover, logarithm
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.memory import Memory
@@ -30,16 +31,18 @@ class Lighting:
         factor = fields.factorise(problem, memory)[0]
         nodes = np.arange(len(problem.mesh.points))
         sources = fields.OptodeFields(factor, problem.sources, nodes)
-        self._fields = sources.apply(np.eye(sources.count))
-        self._detectors = fields.OptodeFields(factor, problem.detectors, nodes)
-        self.light: Floats = (problem.detectors.loads.T @ self._fields).T
+        self._fields = np.hsplit(sources.apply(np.eye(sources.count)), problem.view_count)
+        views = problem.views
+        self._detectors = [fields.OptodeFields(factor, view.detectors, nodes) for view in views]
+        self.light: Floats = np.vstack(
+            [(view.detectors.loads.T @ u).T for view, u in zip(views, self._fields, strict=True)]
+        )
 
     def response(self, absorption: Floats) -> Floats:
         """The change of log L for this much more absorption, with its small effect on κ ignored."""
-        mesh = self._problem.mesh
-        shares = np.broadcast_to(absorption, mesh.cells.shape) * mesh.volumes[:, None]
-        mass = np.bincount(mesh.cells.ravel(), shares.ravel(), len(mesh.points))
-        lost = self._detectors.adjoint(self._fields, mass / mesh.cells.shape[1]).T
+        mass = lumped(self._problem.mesh, absorption)
+        views = zip(self._detectors, self._fields, strict=True)
+        lost = np.vstack([detectors.adjoint(u, mass).T for detectors, u in views])
         return np.asarray(np.divide(-lost, self.light, out=0 * lost, where=self.light > 0))
 
 

@@ -58,9 +58,11 @@ class Body:
         self.surface, self.medium, self.parts, self._memory = surface, medium, parts, memory
         mesh = surface.mesh
         self.hats = HatBasis.on(mesh, max(_FINEST_MAP, _side(mesh, _MAP_CUBES)))
+        self.depth = float(np.median(medium.depth))
         self.own, self.map = slice(1, 1 + len(parts)), slice(1 + len(parts), None)
         self.unknowns = 1 + len(parts) + len(self.hats.knots)
         self._masses = np.column_stack([lumped(mesh, part) for part in parts])
+        self._scattered = lumped(mesh, 1 / medium.depth) + 1e-300
         self._matrix = system_matrix(surface, *medium.coefficients)
 
         fading = np.sqrt(np.median(medium.mu / medium.kappa))
@@ -86,13 +88,15 @@ class Body:
         if self._basis is None:
             return self.exact(logs)
         start, order = self._coarse_start
-        gained = self._absorbed(logs).sum(axis=1) - self._masses.sum(axis=1)
+        absorbed = self._absorbed(logs).sum(axis=1)
+        gained = absorbed * self._slowing(absorbed) - self._masses.sum(axis=1)
         matrix = start + self._basis.T @ (diags_array(gained) @ self._basis)
         return _factorised(self._basis, csr_array(matrix), order)
 
     def absorbers(self, logs: Floats) -> csr_array:
         """For each unknown, the change of ∫μa over each piece of the body, (unknowns, pieces)."""
         absorbed = self._absorbed(logs)
+        absorbed *= self._slowing(2 * absorbed.sum(axis=1))[:, None]
         whole = absorbed.sum(axis=1, keepdims=True)
         by_node = hstack([csr_array(whole), csr_array(absorbed), self.hats.values * whole])
         return csr_array(by_node.T @ self._pieces, dtype=np.float32)
@@ -105,6 +109,10 @@ class Body:
         """Each node's share of ∫μa, (nodes, parts)."""
         factors = logs[0] + logs[self.own] + (self.hats.values @ logs[self.map])[:, None]
         return np.asarray(self._masses * np.exp(factors))
+
+    def _slowing(self, absorbed: Floats) -> Floats:
+        """The given κ over that with this absorption. Light fades alike if μa takes this factor."""
+        return np.asarray((self._scattered + absorbed) / (self._scattered + self._masses.sum(axis=1)))
 
     @cached_property
     def _pieces(self) -> csr_array:

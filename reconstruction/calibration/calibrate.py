@@ -1,14 +1,16 @@
 """The calibration, from a configuration and its excitation readings to a fitted configuration."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
+from reconstruction.analysis.calibration import Calibration
 from reconstruction.building.reading_rules import reading_rules
-from reconstruction.calibration import mistakes
+from reconstruction.calibration import camera, mistakes
 from reconstruction.calibration.absorption import Lighting, fit_absorption
 from reconstruction.calibration.fitted_file import write_fitted
 from reconstruction.calibration.gains import GainRemover, likeness, logarithm
@@ -22,33 +24,15 @@ from reconstruction.core.threads import serial_blas
 from reconstruction.forward.problem import Problem
 from reconstruction.geometry.mesh import refine_corner_values
 from reconstruction.online.frames import Comparison
+from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.mesh_file import MeshFile
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
-from reconstruction.setup.media import read_media
+from reconstruction.setup.media import by_region
 from reconstruction.setup.problem import make_problem, memory_of, mesh_source
-from reconstruction.store.scan_file import read_excitation_for
+from reconstruction.store.scan_file import read_excitation_scan
 
-_PLAUSIBLE = 8.0  # a factor on μa beyond which something else is wrong
 _POOR_MISFIT = 0.25
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """`factor` is that on μa wherever a key of the table `mua` has none of its `own`.
-
-    A misfit is the root mean square of log(measured / modelled) that no gains explain.
-    `before` and `after` hold the readings beside the light of the two optics, times those gains.
-    """
-
-    factor: float
-    own: dict[str, float]
-    misfit_before: float
-    misfit_after: float
-    pairs: int
-    warnings: tuple[str, ...]
-    before: Comparison
-    after: Comparison
 
 
 @serial_blas()
@@ -57,49 +41,67 @@ def calibrate(
     excitation: str | PathLike[str],
     path: str | PathLike[str] | None = None,
     *,
+    only: Literal["absorption"] | None = None,
+    frames: FrameOptions | None = None,
+    source: MeshFile | None = None,
     progress: Progress = silent,
 ) -> Calibration:
-    """Fit μa to a file of excitation readings, and save the configuration at `path` if given."""
+    """Fit a configuration to a file of excitation readings, and save it at `path` if given.
+
+    A camera's frames give the pose, the offsets and a map of μa, unless `only` says otherwise.
+    `source` is the configuration's meshed body, if the caller has it.
+    """
+    if only not in (None, "absorption"):
+        raise FluostreamError(f'only must be "absorption" or left out, not {only!r}.')
     settings = load_config(config)
     if path is not None:
         check_writable(Path(path))
     progress("Meshing", None)
-    source, memory = mesh_source(settings), memory_of(settings)
-    problem = make_problem(settings, source)
+    source = source or mesh_source(settings)
+    jointly = only is None and camera.has_camera(settings, source.mesh)
+    modelled = camera.for_the_fit(settings, source.mesh) if jointly else settings
+    problem = make_problem(modelled, source)
     if not (problem.unit and problem.has_point_optodes):
         raise FluostreamError("A calibration needs point optodes, and optics with mua and musp.")
-    rules = reading_rules(settings, problem)
-    readings = read_excitation_for(rules, Path(excitation))
-    measurement = Measurement(readings, rules, problem)
+    rules = reading_rules(modelled, problem)
+    scan = read_excitation_scan(rules, Path(excitation), frames)
+    measurement = Measurement(str(excitation), scan, rules, problem)
+
+    fit = camera.calibrate_camera if jointly else _calibrate_absorption
+    found = fit(settings, measurement, _parts(settings, source, problem), progress)
+    same_mesh = jointly or source.spacing == settings.mesh.spacing
+    found = replace(
+        found,
+        source=source if same_mesh else None,
+        warnings=found.warnings + _warnings(settings, found),
+    )
+    if path is not None:
+        write_fitted(Path(config), Path(path), found)
+    return found
+
+
+def _calibrate_absorption(
+    config: Config, measurement: Measurement, parts: dict[str | None, Floats], progress: Progress
+) -> Calibration:
+    problem, memory = measurement.problem, memory_of(config)
     light = measurement.light()
     used = measurement.trusted(light)
-    if GainRemover(used).freedom < 5:
-        raise FluostreamError(
-            f"{excitation} has {np.count_nonzero(used)} usable readings, too few to tell the "
-            "absorption from the gains of the sources and the detectors."
-        )
-
+    measurement.require_enough(np.count_nonzero(used), GainRemover(used).freedom)
     progress("Modelling the excitation light", None)
     start = Lighting(problem, problem.excitation, memory)
-    _refuse_mistakes(settings, measurement, start.light, excitation, memory, progress)
-    parts = _parts(settings, source, problem)
+    _refuse_mistakes(config, measurement, start.light, memory, progress)
     found = fit_absorption(problem, list(parts.values()), start, light, used, memory, progress)
     before, after = (_compare(problem, light, x, used) for x in (start.light, found.light))
-    if not 1 / _PLAUSIBLE < found.common < _PLAUSIBLE:
-        raise FluostreamError(
-            f"{excitation} fits no plausible absorption: mua would be {found.common:.2g} times "
-            "that given. Check musp, the units, and that these are the excitation readings."
-        )
+    if cause := mistakes.implausible(found.common):
+        raise FluostreamError(f"{measurement.name} {cause}")
     factors = dict(zip(parts, found.values.tolist(), strict=True))
-    if path is not None:
-        write_fitted(Path(config), Path(path), factors)
     return Calibration(
         factor=found.common,
         own={str(key): factors[key] for key, own in zip(parts, found.own, strict=True) if own},
         misfit_before=_misfit(before),
         misfit_after=_misfit(after),
         pairs=int(np.isfinite(after.measured).sum()),
-        warnings=_warnings(settings, _misfit(after)),
+        warnings=(),
         before=before,
         after=after,
     )
@@ -109,7 +111,6 @@ def _refuse_mistakes(
     config: Config,
     measurement: Measurement,
     modelled: Floats,
-    name: str | PathLike[str],
     memory: Memory,
     progress: Progress,
 ) -> None:
@@ -128,24 +129,23 @@ def _refuse_mistakes(
             "(`fluostream setup` draws them), and that these are this body's readings."
         )
     if cause:
-        raise FluostreamError(f"{name} fits no optics as it stands. {cause}")
+        raise FluostreamError(f"{measurement.name} fits no optics as it stands. {cause}")
 
 
 def _parts(config: Config, source: MeshFile, problem: Problem) -> dict[str | None, Floats]:
     """μa as a sum, with a term for each key of its table."""
     if config.optics is None or not isinstance(table := config.optics.excitation.mua, dict):
         return {None: problem.excitation.mu}
-    parts: dict[str | None, Floats] = {}
+    values = {}
     for key, value in table.items():
-        alone = dict.fromkeys(table, 0.0) | {key: value * config.mua_factor}
-        medium = config.optics.excitation.model_copy(update={"mua": alone})
-        optics = config.optics.model_copy(update={"excitation": medium, "emission": None})
+        alone = dict.fromkeys(table, 0.0) | {key: value}
         with warnings.catch_warnings(action="ignore"):
-            part = read_media(config.model_copy(update={"optics": optics}), source, None)[0].mu
-        for _ in range(config.mesh.refinement if part.size > 1 else 0):
-            part = refine_corner_values(part)
-        parts[key] = part
-    return parts
+            values[key] = by_region(alone, "optics.excitation.mua", config.mesh.regions, source)
+        for _ in range(config.mesh.refinement):
+            values[key] = refine_corner_values(values[key])
+    # The medium may also hold mua_factor and a map.
+    factors = problem.excitation.mu / np.maximum(sum(values.values()), 1e-300)
+    return {key: factors * part for key, part in values.items()}
 
 
 def _compare(problem: Problem, measured: Floats, modelled: Floats, used: Bools) -> Comparison:
@@ -160,15 +160,19 @@ def _misfit(comparison: Comparison) -> float:
     return float(np.sqrt(np.nanmean(np.log(comparison.measured / comparison.predicted) ** 2)))
 
 
-def _warnings(config: Config, misfit: float) -> tuple[str, ...]:
-    found = []
-    if misfit > _POOR_MISFIT:
-        found.append(
-            f"The readings still differ from the model by {percent(misfit)}, so the fitted "
-            "absorption is rough. Check musp, the body's surface and where the optodes lie."
+def _warnings(config: Config, found: Calibration) -> tuple[str, ...]:
+    texts = []
+    if found.misfit_after > _POOR_MISFIT:
+        texts.append(
+            f"The readings still differ from the model by {percent(found.misfit_after)}, so the "
+            "fitted absorption is rough. Check musp, the body's surface and where the optodes lie."
         )
-    if config.optics and config.optics.emission:
-        found.append(
-            "[optics.emission] is left as it was, since the excitation does not measure it."
+    emission = config.optics and config.optics.emission
+    in_numbers = emission and isinstance(emission.mua, float | dict)
+    if emission and not (emission.by_ratios or (found.mua_map and in_numbers)):
+        left = "takes the map but not the factor" if found.mua_map else "is left as it was"
+        texts.append(
+            f"[optics.emission] {left}, since the excitation does not measure it. With mua_ratio "
+            "and musp_ratio in place of mua and musp, it follows the fit."
         )
-    return tuple(found)
+    return tuple(texts)

@@ -1,26 +1,30 @@
 """The excitation readings as a calibration uses them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from reconstruction.core.arrays import Bools, Floats, Ints, blocks
+from reconstruction.core.arrays import Bools, Floats, Ints
+from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
-from reconstruction.model.cleaning import as_float
+from reconstruction.model.batches import batches
+from reconstruction.readers.readings import Scan
 from reconstruction.model.preprocessing import Preprocessing
 
-_CAMERA_RANGE = 0.01  # below this share of a frame's peak, noise and stray light take over
-_NEAR_FIELD = 2.0  # transport lengths from a source within which diffusion is a poor model
+CAMERA_RANGE = 0.01  # below this share of a frame's peak, noise and stray light take over
+NEAR_FIELD = 2.0  # transport lengths from a source within which diffusion is a poor model
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """The raw `readings`, pixels × sources, with the rules and the scanner that they belong to."""
+    """The raw excitation `scan` in the file `name`, with the rules and the scanner that it has.
 
-    readings: NDArray[Any]
+    Its exposures do not matter, since each frame's gain is free.
+    """
+
+    name: str
+    scan: Scan
     rules: Preprocessing
     problem: Problem
 
@@ -31,24 +35,33 @@ class Measurement:
             dead = None if cleaning.dead_pixels is None else cleaning.dead_pixels[order]
             dark = cleaning.excitation_dark[order]
             cleaning = replace(cleaning, excitation_dark=dark, dead_pixels=dead)
-        pixels, sources = self.readings.shape
-        light = np.empty((sources, len(self.problem.detectors)))
-        for batch in blocks(sources, 2**20 // pixels):
-            frames = np.empty((batch.stop - batch.start, pixels))
-            as_float(self.readings[:, batch].T, frames)
+        light = np.empty(self.problem.shape)
+        for sources, frames, _ in batches(self.rules, self.scan.readings, None):
             with np.errstate(all="ignore"):
                 channel = cleaning.excitation(frames if order is None else frames[:, order])
-            light[batch] = np.where(channel.unusable, 0, channel.values)
+            light[sources] = np.where(channel.unusable, 0, channel.values)
         return light
 
     def trusted(self, light: Floats) -> Bools:
         """The pairs whose logarithm means something."""
         problem = self.problem
-        distances = cdist(problem.sources.positions, problem.detectors.positions)
-        far = distances > _NEAR_FIELD * np.median(problem.excitation.depth)
+        distances = np.vstack([cdist(v.sources.positions, v.detectors.positions) for v in problem.views])
+        far = distances > NEAR_FIELD * np.median(problem.excitation.depth)
         light = light * (self.rules.measured & far)
-        # Noise shows in the readings that it takes below zero.
-        floor = -3 * np.minimum(light.min(axis=1, keepdims=True), 0)
+        floor = noise_floor(light)
         if problem.binning:
-            floor = np.maximum(floor, _CAMERA_RANGE * light.max(axis=1, keepdims=True))
+            floor = np.maximum(floor, CAMERA_RANGE * light.max(axis=1, keepdims=True))
         return np.asarray(light > floor)
+
+    def require_enough(self, pairs: int, freedom: int) -> None:
+        """`freedom` counts the usable pairs beyond those that the gains use up."""
+        if freedom < 5:
+            raise FluostreamError(
+                f"{self.name} has {pairs} usable readings, too few to tell the absorption from "
+                "the gains of the sources and the detectors."
+            )
+
+
+def noise_floor(light: Floats) -> Floats:
+    """For each frame, (frames, 1). Noise shows in the readings that it takes below zero."""
+    return np.asarray(-3 * np.minimum(light.min(axis=1, keepdims=True), 0))

@@ -1,6 +1,7 @@
 """The usual mistakes that make excitation readings fit no optics at all."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from reconstruction.setup.layouts import Raster, raster_of
 
 SUSPECT = 0.15  # the unexplained share above which mistakes are looked for
 _CONVINCING = 0.35
+_PLAUSIBLE = 8.0  # a factor on μa beyond which something else is wrong
 
 Order = tuple[str, Ints]
 
@@ -22,31 +24,45 @@ Order = tuple[str, Ints]
 def misplaced(config: Config, measurement: Measurement, modelled: Floats, found: Likeness) -> str:
     """A sentence on the rearrangement of the readings that fits far better, if there is one."""
     best, sentence = min(found.unexplained / 2, _CONVINCING), ""
-    for text, light in _rearranged(config, measurement):
+    for text, light in rearranged(config, measurement):
         unexplained = likeness(light, modelled, measurement.trusted(light)).unexplained
         if unexplained < 0.9 * best:
             best, sentence = unexplained, text
     return sentence
 
 
+def implausible(factor: float) -> str:
+    """What to say of a file whose fit has this factor on μa, if anything."""
+    if 1 / _PLAUSIBLE < factor < _PLAUSIBLE:
+        return ""
+    return (
+        f"fits no plausible absorption: mua would be {factor:.2g} times that given. Check musp, "
+        "the units, and that these are the excitation readings."
+    )
+
+
 def wrong_unit(measurement: Measurement, light: Floats, found: Likeness, memory: Memory) -> str:
     """A sentence on the change of unit that fits far better, if there is one."""
-    medium, used = measurement.problem.excitation, measurement.trusted(light)
-    changes = {
-        "mua and musp seem to be in 1/cm: divide them by 10": (0.1, 0.1),
-        "mua seems to be in 1/cm: divide it by 10": (0.1, 1.0),
-        "musp seems to be in 1/cm: divide it by 10": (1.0, 0.1),
-        "The mesh and the optodes seem to be in cm, or the optics 10 times too small: give "
-        "lengths in mm and optics in 1/mm": (10.0, 10.0),
-    }
+    used = measurement.trusted(light)
     best, sentence = min(_distance(found) / 2, 1.0), ""
-    for text, (absorption, scattering) in changes.items():
-        mua, musp = absorption * medium.mu, scattering / medium.depth
-        changed = Medium(1 / (3 * (mua + musp)), mua, medium.rho, 1 / musp)
-        modelled = Lighting(measurement.problem, changed, memory).light
+    for text, medium in other_units(measurement.problem.excitation):
+        modelled = Lighting(measurement.problem, medium, memory).light
         if (distance := _distance(likeness(light, modelled, used))) < best:
-            best, sentence = distance, f"{text}."
+            best, sentence = distance, text
     return sentence
+
+
+def other_units(medium: Medium) -> Iterator[tuple[str, Medium]]:
+    """What the medium would be after each slip of a unit, with a sentence on that."""
+    changes = {
+        "mua and musp seem to be in 1/cm: divide them by 10.": (0.1, 0.1),
+        "mua seems to be in 1/cm: divide it by 10.": (0.1, 1.0),
+        "musp seems to be in 1/cm: divide it by 10.": (1.0, 0.1),
+        "The mesh and the optodes seem to be in cm, or the optics 10 times too small: give "
+        "lengths in mm and optics in 1/mm.": (10.0, 10.0),
+    }
+    for text, (absorption, scattering) in changes.items():
+        yield text, replace(medium, depth=medium.depth / scattering).absorbing(absorption * medium.mu)
 
 
 def _distance(found: Likeness) -> float:
@@ -56,7 +72,8 @@ def _distance(found: Likeness) -> float:
     return float(np.hypot(found.unexplained / _CONVINCING, np.log(found.slope) / np.log(1.5)))
 
 
-def _rearranged(config: Config, measurement: Measurement) -> Iterator[tuple[str, Floats]]:
+def rearranged(config: Config, measurement: Measurement) -> Iterator[tuple[str, Floats]]:
+    """The light as it would be without each mistake of order, with a sentence on that."""
     problem, light = measurement.problem, measurement.light()
     if problem.binning:
         raster = raster_of("detectors", config.detectors, problem.mesh)
@@ -68,8 +85,14 @@ def _rearranged(config: Config, measurement: Measurement) -> Iterator[tuple[str,
             yield _about_order("detectors", text), measurement.light(order)
         if len(light) == light.shape[1]:
             yield "The readings are transposed: a row must be a detector.", light.T
+    by_view = light.reshape(problem.view_count, -1, light.shape[1])
     for text, order in _optode_orders("sources", config.sources, measurement):
-        yield _about_order("sources", text), light[order]
+        yield _about_order("sources", text), by_view[:, order].reshape(light.shape)
+    if problem.view_count > 1:
+        by_source = light.reshape(-1, problem.view_count, light.shape[1])
+        text = "The frames take every angle for one source, and then the next source."
+        remedy = "They must take every source at one angle, and then the next angle."
+        yield f"{text} {remedy}", by_source.swapaxes(0, 1).reshape(light.shape)
 
 
 def _about_order(name: str, text: str) -> str:
@@ -95,7 +118,7 @@ def _frame_orders(raster: Raster) -> Iterator[Order]:
 
 def _optode_orders(name: str, section: OptodeConfig, measurement: Measurement) -> Iterator[Order]:
     problem = measurement.problem
-    count = len(getattr(problem, name))
+    count = len(getattr(problem, name)) // problem.view_count
     numbers = np.arange(count)
     yield "reversed", numbers[::-1]
     yield "shifted by one", np.roll(numbers, 1)
@@ -104,6 +127,8 @@ def _optode_orders(name: str, section: OptodeConfig, measurement: Measurement) -
         by_text = sorted(range(count), key=lambda number: str(number + 1))
         yield "that of text (1, 10, 11, …, 2)", np.argsort(by_text)
         yield "that of text (0, 1, 10, 11, …, 2)", np.argsort(sorted(range(count), key=str))
+    if section.kind == "pattern":
+        return
     if section.start:
         yield from _grid_orders(raster_of(name, section, problem.mesh))
         return

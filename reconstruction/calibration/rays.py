@@ -7,14 +7,14 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array, diags_array, eye_array, kron
 
-from reconstruction.core.arrays import Floats, Ints
+from reconstruction.core.arrays import Floats, Ints, squared_rows
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.motion import Motion
 from reconstruction.geometry.sampling import point_sampler
 from reconstruction.geometry.surface import Surface
 from reconstruction.setup.config import Config, OptodeConfig
 from reconstruction.setup.patterns import pattern_beams
-from reconstruction.setup.pose import pose_of
+from reconstruction.setup.pose import pose_of, view_motions
 from reconstruction.setup.projection import Projection, projection_of
 
 # A misalignment is one vector: the animal's shift in mm and turn in degrees, and the offsets in mm
@@ -63,16 +63,25 @@ def beams_of(section: OptodeConfig, mesh: Mesh, depths: Floats | None) -> Bundle
 
 @dataclass(frozen=True)
 class Alignment:
-    """The configured geometry, from which a misalignment departs. It turns about `pivot`."""
+    """The configured geometry, from which a misalignment departs.
+
+    `pivot` and `radius` are the middle and the size of the part of the body that the camera sees.
+    """
 
     config: Config
     pose: Motion
     pivot: Floats
+    radius: float
 
     @classmethod
-    def of(cls, config: Config, mesh: Mesh, middle: Floats) -> "Alignment":
+    def of(cls, config: Config, mesh: Mesh, camera: Projection) -> "Alignment":
         pose = pose_of(config, mesh)
-        return cls(config, pose, pose(middle))
+        pixels = np.column_stack(camera.pixels(view_motions(config, mesh)[0](mesh.points)))
+        seen = ((pixels >= 0) & (pixels <= camera.raster.frame)).all(axis=1)
+        weights, points = mesh.lumped_mass * (seen + 1e-9), pose(mesh.points)
+        pivot = np.average(points, axis=0, weights=weights)
+        radius = np.sqrt(np.average(squared_rows(points - pivot), weights=weights))
+        return cls(config, pose, pivot, float(radius))
 
     def posed(self, error: Floats) -> Motion:
         """From the anatomy's coordinates to the scanner's, before a stage turns."""
@@ -119,7 +128,7 @@ class Landing:
             # Where the body is thinner than the depth, the ray acts on the surface.
             self._samplers = [in_cells, csr_array(on_facets * ~inside[:, None])]
             self._samplers[1].eliminate_zeros()
-        self._inner = self.places + self._depths[:, None] * directions
+        self.inner = self.places + self._depths[:, None] * directions
 
     @cached_property
     def loads(self) -> csr_array:
@@ -137,7 +146,7 @@ class Landing:
             origins, directions = self._in_anatomy(motion)
             lengths = np.vecdot(self.places - origins, self._normals)
             lengths = lengths / np.vecdot(directions, self._normals) + self._depths
-            velocities = (origins + lengths[:, None] * directions - self._inner) / _STEP
+            velocities = (origins + lengths[:, None] * directions - self.inner) / _STEP
             change = self._samplers[0].copy()
             change.data = np.vecdot(gradients, velocities[rows])
             slopes.append(csr_array(change.T @ followed))

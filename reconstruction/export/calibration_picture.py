@@ -1,27 +1,77 @@
-"""A PNG of how well the excitation fits, before and after a calibration."""
+"""A PNG of a calibration: where the body lies, its absorption, and how well the light fits."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter
+from scipy.ndimage import gaussian_filter
 
+from reconstruction.analysis.calibration import Calibration, Outline
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import percent
 from reconstruction.export.figures import png
 from reconstruction.online.frames import Comparison
+from reconstruction.geometry.mesh import Mesh
+from reconstruction.geometry.sampling import Grid, GridSampler
+from reconstruction.setup.mua_map import MuaMap
 
 _FRAMES = 5
 _COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.85")
+_OUTLINES = {"as configured": "tab:orange", "as fitted": "tab:cyan"}
 
 
-def calibration_png(before: Comparison, after: Comparison) -> bytes:
+def calibration_png(found: Calibration) -> bytes:
+    """The outlines and the map, if there are any, above the misfit before and after."""
+    figure = Figure(figsize=(12, 11.5 if found.outlines else 7), layout="constrained")
+    heights = [1.3, 1, 1] if found.outlines else [1, 1]
+    rows = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
+    if found.mua_map and found.source:
+        left, right = rows[0].subfigures(1, 2, width_ratios=[1 + len(found.outlines), 4])
+        _draw_outlines(left, found.outlines)
+        _draw_map(right, found.mua_map, found.source.mesh)
+    _draw_misfits(rows[-2:], {"before": found.before, "after": found.after})
+    return png(figure)
+
+
+def _draw_outlines(figure: Any, outlines: tuple[Outline, ...]) -> None:
+    for outline, axes in zip(outlines, figure.subplots(1, len(outlines), squeeze=False)[0], strict=True):
+        where = {"origin": "lower", "extent": (0, outline.extent[0], 0, outline.extent[1])}
+        axes.imshow(np.log10(outline.light.clip(1e-3)), "gray", vmin=-3, vmax=0, **where)
+        for body, colour in zip((outline.before, outline.after), _OUTLINES.values(), strict=True):
+            if body.any() and not body.all():
+                axes.contour(gaussian_filter(1.0 * body, 0.7), [0.5], colors=colour, **where)
+        axes.set_xlabel("mm")
+    lines = [Line2D([], [], color=colour) for colour in _OUTLINES.values()]
+    figure.legend(lines, _OUTLINES, loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle("The body's outline on the frames", fontweight="bold")
+
+
+def _draw_map(figure: Any, mua_map: MuaMap, mesh: Mesh) -> None:
+    """Three slices across the body's thinnest axis."""
+    sides = np.ptp(mesh.bounds, axis=0)
+    thin, across, along = np.argsort(sides)
+    grid, logs = Grid.around(mesh, sides.max() / 150), np.log2(mua_map.at(mesh.points))
+    limit = max(np.abs(logs).max(), 0.5)
+    panels = figure.subplots(1, 3, sharey=True)
+    for share, axes in zip((0.3, 0.5, 0.7), panels, strict=True):
+        place = mesh.bounds[0, thin] + share * sides[thin]
+        values = GridSampler(mesh, grid.plane(thin, place))(logs).transpose(thin, along, across)[0]
+        extent = (*grid.extent(across), *grid.extent(along))
+        shown = axes.imshow(values, _COLOURS, vmin=-limit, vmax=limit, origin="lower", extent=extent)
+        axes.set(title=f"{'xyz'[thin]} = {place:.3g} mm", xlabel=f"{'xyz'[across]} (mm)")
+    panels[0].set_ylabel(f"{'xyz'[along]} (mm)")
+    ticks = FuncFormatter(lambda log, _: f"{2**log:.2g}")
+    figure.colorbar(shown, ax=panels, label="factor on μa", shrink=0.8, format=ticks)
+    figure.suptitle("The map of absorption", fontweight="bold")
+
+
+def _draw_misfits(rows: Any, stages: dict[str, Comparison]) -> None:
     """A row for each: the misfit in some frames or in the matrix, and against the brightness."""
-    stages = {"before": before, "after": after}
     misfits = {name: 100 * np.log(c.measured / c.predicted) for name, c in stages.items()}
     limit = max(float(np.nanquantile(np.abs(misfits["before"]), 0.98)), 1.0)
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    rows = figure.subfigures(2, squeeze=False).ravel()
     for (name, comparison), row in zip(stages.items(), rows, strict=True):
         misfit = misfits[name]
         maps = _maps(misfit, comparison.frame)
@@ -35,7 +85,6 @@ def calibration_png(before: Comparison, after: Comparison) -> bytes:
         _draw_trend(trend, comparison.measured, misfit, limit)
         size = float(np.sqrt(np.nanmean(misfit**2))) / 100
         row.suptitle(f"{name.capitalize()}: misfit {percent(size)}", fontweight="bold")
-    return png(figure)
 
 
 def _maps(misfit: Floats, frame: tuple[int, int] | None) -> dict[str, Floats]:

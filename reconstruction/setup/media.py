@@ -1,6 +1,5 @@
 """Turn the optics of a configuration into coefficients on the mesh."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.forward.optics import Medium
 from reconstruction.geometry.mesh import Mesh
-from reconstruction.readers.mesh_file import MeshFile, list_regions
+from reconstruction.readers.mesh_file import MeshFile, labels_meant, list_regions
 from reconstruction.readers.nirfast import NirfastSet
 from reconstruction.readers.tables import read_values
 from reconstruction.setup.config import Config, MediumConfig
@@ -96,7 +95,7 @@ def _medium(name: str, section: MediumConfig, config: Config, source: MeshFile) 
 
 def _at_corners(given: Property, place: str, config: Config, source: MeshFile) -> Floats:
     if isinstance(given, dict):
-        return _by_region(given, place, config.mesh.regions, source)
+        return by_region(given, place, config.mesh.regions, source)
     if not isinstance(given, str):
         return np.full((1, 1), given)
     if Path(given).suffix.lower() not in (".npy", ".csv", ".tsv", ".txt"):
@@ -112,7 +111,7 @@ def _at_corners(given: Property, place: str, config: Config, source: MeshFile) -
     return MeshFile(source.mesh, cell_data={given: values[origin.cells]}).at_corners(given)
 
 
-def _by_region(given: dict[str, float], place: str, array: str | None, source: MeshFile) -> Floats:
+def by_region(given: dict[str, float], place: str, array: str | None, source: MeshFile) -> Floats:
     """The table's keys are labels, names of regions, or "default"."""
     by_number = any(key.isdecimal() for key in given)
     at_corners = source.regions(array, by_number=by_number)
@@ -127,7 +126,7 @@ def _by_region(given: dict[str, float], place: str, array: str | None, source: M
     for key, value in given.items():
         if key == "default":
             continue
-        meant = _meant(key, labels, names)
+        meant = labels_meant(key, labels, names)
         if not meant:
             raise FluostreamError(f"{place} names region {printable(key)}. {known}.")
         if twice := values.keys() & set(meant):
@@ -144,19 +143,8 @@ def _by_region(given: dict[str, float], place: str, array: str | None, source: M
 def region_labels(key: str, source: MeshFile, array: str | None) -> list[int]:
     """The labels that a key of a table by region stands for. `array` is [mesh] regions."""
     labels = np.unique(source.regions(array, by_number=False)).round().astype(int).tolist()
-    return _meant(key, labels, _names(source, array))
+    return labels_meant(key, labels, _names(source, array))
 
 
 def _names(source: MeshFile, array: str | None) -> dict[int, str]:
     return source.region_names if array in (None, source.region_array) else {}
-
-
-def _meant(key: str, labels: list[int], names: dict[int, str]) -> list[int]:
-    numbered = [label for label in labels if key == str(label)]
-    named = [label for label in labels if label in names and _plain(key) == _plain(names[label])]
-    return numbered or named
-
-
-def _plain(name: str) -> str:
-    """Exporters change a name's case, and its spaces to underscores."""
-    return re.sub(r"[\s_]+", "_", name.strip().casefold())

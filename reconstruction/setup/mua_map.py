@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from reconstruction.core.arrays import Floats
-from reconstruction.core.atomic import write_atomically
+from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.core.errors import FluostreamError
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.geometry.mesh import Mesh
@@ -63,4 +63,5 @@ def write_mua_map(mua_map: MuaMap, path: Path) -> None:
 
     image = nibabel.Nifti1Image(mua_map.factors.astype(np.float32), mua_map.affine)
     image.header.set_xyzt_units("mm")
+    image.header["descrip"] = mark("volume")
     write_atomically(path, image.to_bytes())

@@ -1,0 +1,188 @@
+"""The joint fit of pose, offsets and absorption to a camera's frames.
+
+It is Gauss-Newton on log X - log L, with Huber's loss and Gaussian priors.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.sparse import csr_array
+
+from reconstruction.calibration import rays
+from reconstruction.calibration.linearised import GEOMETRY, OPTICS, SHADING, Experiment, ViewMisfit
+from reconstruction.calibration.undetermined import blind_errors, slipping_motions
+from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.progress import Progress, silent
+from reconstruction.core.threads import in_parallel
+
+_STEPS, _EXACT_STEPS = 20, 1
+_LONGEST_MOVE, _SETTLED_MOVE = 3.0, 0.08  # mm in a step
+_LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.05  # of log μa in a step
+# The priors' standard deviations: in mm and degrees as in a misalignment, and else of logarithms.
+_GEOMETRY_SPREADS = np.repeat([3.0, 6.0, 2.0, 2.0], 3)
+_SHADING_SPREAD, _COMMON_SPREAD, _REGION_SPREAD = 0.3, 2.0, 0.7
+_MAP_SPREADS = (0.02, 0.1, 0.25, 0.5)  # the evidence chooses among them
+_MAP_CORRELATION = 0.8  # in the map's spacings
+_PINNED = 1e-5
+_DETERMINED = 0.1
+_HUBER = 1.5
+# A wrong surface or wrong scattering moves many neighbouring readings together.
+_MOST_INDEPENDENT = 1500
+_LEAST_ERROR = 0.005
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """The `unknowns` that were found, and each view's misfit `before` and `after`.
+
+    `own` marks the parts of μa with a factor of their own. The rows of `slipping` are the shifts
+    and turns that leave the lit surface where it is, and were therefore not fitted.
+    """
+
+    unknowns: Floats
+    before: list[ViewMisfit]
+    after: list[ViewMisfit]
+    own: Bools
+    slipping: Floats
+    settled: bool
+
+
+def fit_jointly(
+    experiment: Experiment, start: Floats, *, rough: bool = False, progress: Progress = silent
+) -> JointFit:
+    """Steps on the lattice, and unless it is to be `rough` a last one on the mesh."""
+    unknowns = start
+    before = views = misfits(experiment, unknowns)
+    own, slipping = np.zeros(len(experiment.body.parts), bool), np.empty((0, 6))
+    settled = False
+    for step in range(_STEPS):
+        if not any(view.used.any() for view in views):
+            break
+        progress("Fitting the pose and the absorption", min(step / 10, 0.8))
+        found, own, slipping = _gauss_newton(experiment, views, unknowns)
+        unknowns, settled = _limited(experiment, unknowns, found)
+        if settled:
+            break
+        views = misfits(experiment, unknowns)
+    if settled and not rough and experiment.body.has_coarse:
+        for _ in range(_EXACT_STEPS):
+            progress("Fitting the pose and the absorption", 0.9)
+            views = misfits(experiment, unknowns, exact=True)
+            found, own, slipping = _gauss_newton(experiment, views, unknowns)
+            unknowns = _limited(experiment, unknowns, found)[0]
+    return JointFit(unknowns, before, views, own, slipping, settled)
+
+
+def misfits(experiment: Experiment, unknowns: Floats, *, exact: bool = False) -> list[ViewMisfit]:
+    body, logs = experiment.body, unknowns[OPTICS]
+    coarse, fine = body.coarse(logs), body.exact(logs) if exact else None
+    of_view = partial(ViewMisfit, experiment, unknowns=unknowns, coarse=coarse, exact=fine)
+    return list(in_parallel(of_view, range(len(experiment.light))))
+
+
+def _limited(experiment: Experiment, old: Floats, new: Floats) -> tuple[Floats, bool]:
+    """The unknowns after as much of a step as can be trusted, and whether it was a small one."""
+    step = new - old
+    moves = np.linalg.norm(step[GEOMETRY].reshape(-1, 3), axis=1)
+    moves[1] *= np.radians(experiment.alignment.radius)
+    changes = np.abs(step[OPTICS])
+    share = 1 / max(moves.max() / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
+    typical = max(changes[0], float(np.sqrt(np.mean(changes**2))))
+    import os
+    if os.environ.get("V"): print(np.round(new[GEOMETRY],2), np.round(new[SHADING],2), round(new[OPTICS][0],2), round(moves.max(),2), round(typical,3))
+    return old + share * step, bool(moves.max() < _SETTLED_MOVE and typical < _SETTLED_CHANGE)
+
+
+def _gauss_newton(
+    experiment: Experiment, views: list[ViewMisfit], unknowns: Floats
+) -> tuple[Floats, Bools, Floats]:
+    """The most probable unknowns of the linearised problem, with `own` and `slipping`."""
+    views = [view for view in views if view.fitted.any()]
+    noise = _Noise.of(views)
+    grams, felt = zip(*in_parallel(partial(_gram, noise), views), strict=True)
+    pairs = sum(np.count_nonzero(view.fitted) for view in views)
+    gram = sum(grams) / (noise.pair**2 * max(pairs / _MOST_INDEPENDENT, 1))
+    hessian = gram[:-1, :-1]
+    pull = gram[:-1, -1] + hessian @ unknowns
+
+    body, alignment = experiment.body, experiment.alignment
+    slipping, held = slipping_motions(body.surface, alignment.posed(unknowns[GEOMETRY]), alignment.pivot, sum(felt))
+    fixed = np.vstack([blind_errors(experiment), np.pad(held, ((0, 0), (0, 6)))])
+    geometry = np.diag(_GEOMETRY_SPREADS**-2) + fixed.T @ fixed / _PINNED**2
+    smoothness = np.linalg.inv(body.hats.correlations(_MAP_CORRELATION * body.hats.spacing))
+
+    def posterior(own: Bools, spread: float) -> tuple[float, Floats, tuple[Floats, bool]]:
+        """Twice the log evidence, the most probable unknowns, and the factor of their precision."""
+        regions = np.where(own, _REGION_SPREAD, _PINNED)
+        spreads = np.concatenate([[_SHADING_SPREAD] * 6, [_COMMON_SPREAD], regions])
+        prior = block_diag(geometry, np.diag(spreads**-2), smoothness / spread**2)
+        factor = cho_factor(hessian + prior)
+        best = cho_solve(factor, pull)
+        volume = np.log(np.diag(factor[0])).sum() + len(smoothness) * np.log(spread)
+        return best @ pull - 2 * volume, best, factor
+
+    # The part that the frames see best sets the common factor.
+    parts = OPTICS.start + np.arange(body.unknowns)[body.own]
+    own = parts != parts[np.diag(hessian)[parts].argmax()]
+    trials = {spread: posterior(own, spread) for spread in _MAP_SPREADS}
+    spread = max(trials, key=lambda spread: trials[spread][0])
+    _, best, factor = trials[spread]
+    if own.any():
+        errors = np.sqrt(np.diag(cho_solve(factor, np.eye(len(pull))[:, parts])[parts]))
+        own &= (errors < _DETERMINED) & (np.abs(best[parts]) > 2 * errors)
+        best = posterior(own, spread)[1]
+    import os
+    if os.environ.get("V"): print(noise, pairs, spread, len(slipping), end=' ')
+    return best, own, slipping
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """Robust standard deviations of the misfit: of each `pair`, and of what a `bin`'s share."""
+
+    pair: float
+    bin: float
+
+    @classmethod
+    def of(cls, views: list[ViewMisfit]) -> "_Noise":
+        count = sum(np.count_nonzero(view.used) for view in views)
+        freedom = sum(view.gains.freedom for view in views)
+        total = within = _spread([view.centred[view.used] for view in views])
+        if freedom > count / 4:
+            within = _spread([view.rest[view.used] for view in views]) * np.sqrt(count / freedom)
+        # Gains differ from bin to bin. What a bin's frames share with its neighbours' is misfit.
+        shared, rough = max(total**2 - within**2, 0), _spread([view.roughness for view in views])
+        pair = np.sqrt(within**2 + max(shared - 2 * rough**2, 0))
+        return cls(max(float(pair), _LEAST_ERROR), max(min(rough, np.sqrt(shared)), 1e-4))
+
+
+def _spread(values: list[Floats]) -> float:
+    return float(1.4826 * np.median(np.abs(np.concatenate(values))))
+
+
+def _gram(noise: _Noise, view: ViewMisfit) -> tuple[Floats, Floats]:
+    """[J r]ᵀ W [J r] with the gains eliminated, and how much the light feels the surface.
+
+    Each frame's gain is free. Each bin's is a random effect, since free ones hide the pose.
+    """
+    slopes, felt = view.slopes()
+    beams, bins = np.nonzero(view.fitted)
+    misfit = view.centred[view.fitted]
+    outlying = np.maximum(
+        np.abs(misfit) / np.hypot(noise.pair, noise.bin), np.abs(view.rest[view.fitted]) / noise.pair
+    )
+    weights = (1 / np.maximum(outlying / _HUBER, 1)).astype(np.float32)
+    frames = beams[:, None] == np.unique(beams)
+    columns = np.column_stack([frames, slopes, misfit.astype(np.float32)])
+
+    summing = csr_array((weights, (bins, np.arange(len(bins)))))
+    counts, ridge = summing.sum(axis=1), (noise.pair / noise.bin) ** 2
+    removed = (1 - np.sqrt(ridge / (ridge + counts))) / np.maximum(counts, 1e-9)
+    columns -= (removed[:, None].astype(np.float32) * (summing @ columns))[bins]
+    columns *= np.sqrt(weights)[:, None]
+    gains = np.linalg.qr(columns[:, : frames.shape[1]])[0]
+    rest = columns[:, frames.shape[1] :]
+    rest = rest - gains @ (gains.T @ rest)
+    return (rest.T @ rest).astype(float), felt

@@ -1,0 +1,78 @@
+"""The misalignments that frames cannot show, which a fit must leave alone.
+
+They are told from the geometry, since a mesh's facets make every motion seem to matter a little.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from reconstruction.calibration.linearised import Experiment
+from reconstruction.calibration.rays import SHIFT, TURN, UNKNOWNS
+from reconstruction.core.arrays import Floats
+from reconstruction.geometry.motion import Motion
+from reconstruction.geometry.surface import Surface
+
+_PARALLAX = 0.15  # the sine of the angle by which the lines of sight must differ
+_SLIP = 0.06  # the share of a motion that must be across the surface
+
+
+def blind_errors(experiment: Experiment) -> Floats:
+    """Rows that span the offsets along the beams, the stage's axis and the only line of sight."""
+    alignment, aligned = experiment.alignment, np.zeros(UNKNOWNS)
+    sight, stage = experiment.sight.projection.direction, alignment.config.stage
+    views = [alignment.camera(aligned, view) for view in range(len(experiment.light))]
+    lines = np.array([alignment.pose.rotate(view.rotate(sight)) for view in views])
+    across, directions = np.linalg.eigh(np.eye(3) - lines.T @ lines / len(lines))
+    of_the_stage = np.eye(3)
+    if stage and np.ptp(np.mod(stage.angles, 360)):
+        of_the_stage = np.array([stage.axis / np.linalg.norm(stage.axis), sight])
+    of_the_beams = experiment.beams.projection.direction
+    shifts = directions.T[across < _PARALLAX**2]
+    return np.asarray(block_diag(shifts, np.empty((0, 3)), of_the_beams, of_the_stage))
+
+
+def slipping_motions(
+    surface: Surface, pose: Motion, pivot: Floats, felt: Floats
+) -> tuple[Floats, Floats]:
+    """The shifts and turns that slide the surface along itself, wherever it is `felt`.
+
+    Such are a slab's shifts in its plane, and a cylinder's spin. The second array measures how
+    much of each a motion holds. Both have rows of six.
+    """
+    points, facets = surface.mesh.points, surface.cells[:, :3]
+    sides = points[facets[:, 1:]] - points[facets[:, :1]]
+    sizes = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
+    normals = np.zeros_like(points)
+    np.add.at(normals, facets, (sizes[:, None] * surface.inward_normals)[:, None])
+    normals = pose.rotate(normals[surface.nodes])
+    areas = np.linalg.norm(normals, axis=1) + 1e-300
+
+    arms = pose(points[surface.nodes]) - pivot
+    turning = np.cross(np.radians(np.eye(3)), arms[:, None])
+    velocities = np.concatenate([np.broadcast_to(np.eye(3), turning.shape), turning], axis=1)
+    across = np.einsum("nmd,nd->nm", velocities, normals / areas[:, None])
+    weights = areas * np.abs(felt)
+
+    def moved(weights: Floats) -> Floats:
+        return np.asarray(np.einsum("n,nad,nbd->ab", weights, velocities, velocities, optimize=True))
+
+    shares, motions = eigh((weights * across.T) @ across, moved(weights))
+    import os
+    if os.environ.get("V"): print(np.sqrt(abs(shares)).round(2), end=' ')
+    slipping = motions.T[shares < _SLIP**2]
+    measures = slipping @ moved(areas)
+    return slipping, measures / np.linalg.norm(measures, axis=1, keepdims=True)
+
+
+def in_words(experiment: Experiment, slipping: Floats) -> tuple[str, ...]:
+    """The motions of the animal that a fit has left alone."""
+    words = ["the shift along the line of sight"] * bool(blind_errors(experiment)[:, SHIFT].any())
+    turns = np.radians(experiment.alignment.radius) * slipping[:, TURN]
+    # In a basis in which the motions are orthonormal, each is nearly a pure shift or has a turn.
+    basis = np.linalg.qr(np.hstack([slipping[:, SHIFT], turns]).T)[0]
+    spins = int(np.count_nonzero(np.linalg.svd(basis[TURN], compute_uv=False) > 0.3))
+    if len(slipping) > spins:
+        words.append("a slide of the body along its surface")
+    if spins:
+        words.append("a spin of the body about its axis")
+    return tuple(words)
