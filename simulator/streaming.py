@@ -76,7 +76,7 @@ def replay(scans: Iterable[Scan], model: Compression, to: Destination, rate: flo
             label = scan.label[: wire.MAX_LABEL]
             scan_id = publisher.start_scan(label, metadata=scan.metadata, started=scan.started)
             exposures = scan.exposure_ms, scan.excitation_exposure_ms
-            _stream(publisher, scan_name(label, scan_id), _frames_of(scan, model), pace, *exposures)
+            _stream(publisher, scan_name(label, scan_id), frames_of(scan, model), pace, *exposures)
         pace.check()
 
 
@@ -94,7 +94,7 @@ def deliver(folder: Path, model: Compression, to: Destination) -> None:
             )
 
 
-def _frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
+def frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
     """A live source without any reading is left out, as missing."""
     exposures = scan.exposure_ms, scan.excitation_exposure_ms
     for source, live in enumerate(model.live_sources):

@@ -21,8 +21,8 @@ _READY = {"scanner": "Scanning", "compressor": "Listening", "reconstructor": "Re
 _ODDS = 0.4, 0.4, 0.2
 
 
-def camera_config(rows, columns, sources=(4, 3), **detectors):
-    """A small box between a laser and a camera."""
+def camera_config(rows, columns, sources=(4, 3), angles=None, **detectors):
+    """A small box between a laser and a camera, on a stage if there are `angles`."""
     laser = {"start": [5, 5, -9], "stop": [19, 15, -9], "count": [*sources, 1]}
     camera = {"start": [2, 2, 20], "stop": [22, 18, 20], "count": [columns, rows, 1], **detectors}
     settings = {
@@ -34,6 +34,8 @@ def camera_config(rows, columns, sources=(4, 3), **detectors):
         "detectors": {"kind": "camera", "direction": [0, 0, -1], **camera},
         "readings": {"dark": 100, "excitation_dark": 100},
     }
+    if angles:
+        settings["stage"] = {"axis": [0, 1, 0], "center": [12, 10, 5], "angles": angles}
     return Config.model_validate(settings)
 
 
@@ -45,12 +47,20 @@ def camera_frames(seed, sources, frame):
     return stacks
 
 
+def camera_exposures(seed, sources):
+    """In ms, for both channels and each source. They differ up to 32-fold."""
+    return np.random.default_rng(seed).uniform(1, 32, (2, sources))
+
+
 def as_matrices(stacks):
     return [stack.reshape(len(stack), -1).T for stack in stacks]
 
 
 def scanner(port, sources, frame):
-    """An instrument's program, which numbers its scans and takes up the one that it died in."""
+    """An instrument's program, which numbers its scans and takes up the one that it died in.
+
+    In every other scan it takes all the excitation frames first.
+    """
     keys = {"key": "scanner.key_secret", "server_key": "compressor.key"}
     journal = Path("journal")
     journal.touch()
@@ -60,17 +70,27 @@ def scanner(port, sources, frame):
         journal.open("a", buffering=1) as file,
     ):
         print("Scanning", flush=True)
-        numbers = [int(line.split()[1]) for line in taken if line.startswith("sent")]
-        number = max(numbers, default=0)
+        number = max((int(line.split()[0]) for line in taken), default=0)
+
+        def measuring(channel, missing):
+            for source in np.random.default_rng().permutation(missing):
+                entry = f"{number} {channel} {source}"
+                if entry in taken:
+                    file.write(f"{entry} lost\n")
+                yield source
+                file.write(f"{entry}\n")
+                time.sleep(_SCAN_SECONDS / sources)
+
         while True:
             emission, excitation = camera_frames(number, sources, frame)
+            ms, excitation_ms = camera_exposures(number, sources)
             publisher.start_scan(str(number), scan_id=f"{number:032x}")
-            for source in np.random.default_rng().permutation(publisher.missing_sources()):
-                if f"sent {number} {source}" in taken:
-                    file.write(f"lost {number} {source}\n")
-                publisher.send(source, emission[source], excitation[source])
-                file.write(f"sent {number} {source}\n")
-                time.sleep(_SCAN_SECONDS / sources)
+            if number % 2:
+                for s in measuring("excitation", publisher.missing_excitation()):
+                    publisher.send_excitation(s, excitation[s], exposure_ms=excitation_ms[s])
+            for s in measuring("emission", publisher.missing_sources()):
+                light = {"excitation": excitation[s], "excitation_exposure_ms": excitation_ms[s]}
+                publisher.send(s, emission[s], exposure_ms=ms[s], **{} if number % 2 else light)
             publisher.end_scan()
             number += 1
             if Path("enough").exists():
@@ -136,15 +156,18 @@ def _starts(pipeline, model):
 
 
 def _judge(model, folder, results, scans, kills):
-    frame = model.compression.frame_shape
+    sources, frame = model.shape[1], model.compression.frame_shape
+    compress = model.compression.tally
     streamed = {int(result.scan.id, 16): result.tally for result in results if result.complete}
     recorded = {int(path.stem[-32:], 16): path for path in recordings_in(folder / "raw")}
     whole = streamed.keys() & recorded.keys()
     errors = [0.0]
     for number in whole:
-        expected = model.tally(*as_matrices(camera_frames(number, model.shape[1], frame))).matrix
+        stacks = as_matrices(camera_frames(number, sources, frame))
+        expected = compress(*stacks, *camera_exposures(number, sources)).matrix
         scan = read_recording(recorded[number], model.shape, frame)
-        for tally in (streamed[number], model.tally(scan.readings, scan.excitation)):
+        exposures = scan.exposure_ms, scan.excitation_exposure_ms
+        for tally in (streamed[number], compress(scan.readings, scan.excitation, *exposures)):
             errors.append(np.linalg.norm(tally.matrix - expected) / np.linalg.norm(expected))
     files = len(results) + len(recordings_in(folder / "raw"))
     return Outcome(

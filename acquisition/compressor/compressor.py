@@ -51,6 +51,7 @@ class Compressor:
         self.outbox = self.scans.outbox
         self.counts = Counter[str]()
         self.scanner_heard = -math.inf
+        self.views = compression.space.view_count
         self._signature = compression.signature
         self._about_model: dict[str, object] = {
             "model": compression.signature.model,
@@ -58,7 +59,7 @@ class Compressor:
         }
         if compression.frame_shape:
             self._about_model["frame_shape"] = compression.frame_shape
-        beams = getattr(compression, "beams", None)
+        beams = compression.preprocessing.beams
         self._beams = [] if beams is None else beams.tolist()
         self._send, self._stall_seconds = to_scanner, stall_seconds
         self._refused: dict[bytes, str] = {}

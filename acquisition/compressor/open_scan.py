@@ -6,58 +6,55 @@ import numpy as np
 
 from acquisition.protocol.events import scan_name
 from acquisition.protocol.wire import Frame, pack_sources
-from reconstruction.core.arrays import Bools, Floats
-from reconstruction.model.cleaning import as_float
+from reconstruction.core.arrays import Bools
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
 from reconstruction.model.tally import Tally
-from reconstruction.store.frames import Exposures, Form
+from reconstruction.store.frames import Form
 
 _BATCH_BYTES = 4 << 20
 _NO_FRAMES = Form(0)
 
 
 class Batch:
-    """Frames of one scan and type, side by side so that one matrix product takes them all."""
+    """Frames of one scan and type, which one matrix product takes together.
+
+    They wait in the messages that brought them, so a frame that fills a batch is never copied.
+    """
 
     def __init__(self, compression: Compression, frames: int) -> None:
-        detectors = compression.signature.detectors
-        rows = max(min(frames, _BATCH_BYTES // (8 * detectors)), 1)
         self._compression = compression
-        self._values: Floats = np.empty((2, rows, detectors))
-        self._sources: list[int] = []
-        self._exposures: list[Exposures] = []
+        self._most = min(frames, _BATCH_BYTES // (8 * compression.signature.detectors))
+        self._frames: list[Frame] = []
         self._scan: OpenScan | None = None
 
     def add(self, scan: "OpenScan", frame: Frame) -> None:
-        if scan is not self._scan:
+        waiting = self._frames
+        if scan is not self._scan or (waiting and frame.values.dtype != waiting[0].values.dtype):
             self.fold()
             self._scan = scan
-        row = len(self._sources)
-        as_float(frame.values.reshape(frame.channels, -1), self._values[: frame.channels, row])
-        self._sources.append(frame.source)
-        self._exposures.append(frame.exposures)
-        if row + 1 == self._values.shape[1]:
+        self._frames.append(frame)
+        if len(self._frames) >= self._most:
             self.fold()
 
     def fold(self) -> None:
         """Add the waiting frames to their scan's tally."""
-        if self._scan and self._sources:
-            form = self._scan.form
-            readings, excitation = self._values[:, : len(self._sources)]
-            exposures = {}
-            if form.has_exposures:
-                ms, excitation_ms = np.transpose(self._exposures)
-                exposures["exposure_ms"] = ms if form.exposure else None
-                exposures["excitation_exposure_ms"] = (
-                    excitation_ms if form.excitation_exposure else None
-                )
-            light = excitation if form.channels == 2 else None
-            self._compression.add(
-                self._scan.tally, np.array(self._sources), readings, light, **exposures
-            )
-            self._sources.clear()
-            self._exposures.clear()
+        frames, self._frames = self._frames, []
+        if not (frames and self._scan):
+            return
+        form = frames[0].form
+        rows = [frame.values for frame in frames]
+        values = rows[0] if len(rows) == 1 else np.concatenate(rows)
+        channels = values.reshape(len(frames), form.channels, -1)
+        exposures = np.array([frame.exposures for frame in frames])
+        self._compression.add(
+            self._scan.tally,
+            np.array([frame.source for frame in frames]),
+            channels[:, 0],
+            channels[:, 1] if form.channels == 2 else None,
+            exposures[:, 0] if form.exposure else None,
+            exposures[:, 1] if form.excitation_exposure else None,
+        )
 
 
 class OpenScan:

@@ -3,6 +3,8 @@
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from acquisition.compressor.alarms import Alarms
 from acquisition.compressor.checkpoint import Checkpoint, Ledger
 from acquisition.compressor.open_scan import Batch, OpenScan
@@ -97,6 +99,8 @@ class Scans:
         tally = self.encode(Kind.TALLY, scan, finished=finished, sent=time.time())
         self.outbox.put(scan.key, tally, now)
         text = f"Scan {scan.name} is {status}, with {scan.frames} of {len(scan.taken)} sources."
+        if empty := int(np.sum(scan.tally.statistics.get("empty", 0))):
+            text += f" {empty} of their frames hold nothing but NaN."
         if status == "complete":
             self.events.info(text)
             self.alarms.clear("lost frames")
@@ -108,9 +112,10 @@ class Scans:
             self._retire(min(resting, key=lambda other: other.heard))
 
     def close(self, scan: OpenScan, status: str, now: float) -> None:
-        """An "incomplete" scan that lacks only the model's dead sources is complete."""
-        if status == "incomplete" and scan.has(self._compression.live_sources):
-            status = "complete"
+        """Unless it is aborted, a scan is complete if each source that works gave readings."""
+        if status != "aborted":
+            self._batch.fold()
+            status = "complete" if self._compression.is_whole(scan.tally) else "incomplete"
         self.open.pop(scan.key, None)
         self.report(scan, status, now)
         self._retire(scan)

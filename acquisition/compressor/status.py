@@ -15,7 +15,7 @@ _COUNTS = ("frames", "bytes", "resent", "duplicates", "rejected")
 
 
 class Reporter:
-    """`last` is the time of the last message."""
+    """The maker of STATUS messages. `last` is the time of the last one."""
 
     def __init__(self, compressor: Compressor, now: float) -> None:
         self._compressor, self.last = compressor, now
@@ -35,7 +35,7 @@ class Reporter:
             "bytes_per_second": size / max(seconds, 1e-3),
             **{name: counts[name] for name in _COUNTS},
             "waiting_scans": len(compressor.outbox),
-            "scan": _progress(scan, now) if scan else None,
+            "scan": _progress(scan, now) | {"views": compressor.views} if scan else None,
             "alarms": compressor.alarms.current(now),
             "events": list(compressor.events.recent),
         }

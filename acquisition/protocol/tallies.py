@@ -18,6 +18,8 @@ from reconstruction.model.tally import Tally
 
 _LAST_SECOND = 253402300799  # of the year 9999
 _METADATA_DEPTH = 32
+# The statistics without which the matrix would be misread.
+_CORRECTIONS = {"reference_ms", "excitation_reference_ms", "empty"}
 _TEXT_BYTES_PER_SOURCE = 14 + 26 * len(STATISTICS)
 
 
@@ -42,7 +44,8 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         fields["excitation"] = True
         arrays.append(tally.excitation)
     numbers = (np.ascontiguousarray(array, "<f8") for array in arrays)
-    return wire.encode(kind, fields | extra, *numbers, missing)
+    version = wire.LATER_TALLY_VERSION if _CORRECTIONS & tally.statistics.keys() else wire.VERSION
+    return wire.encode(kind, fields | extra, *numbers, missing, version=version)
 
 
 def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, Tally]:

@@ -19,6 +19,8 @@ from reconstruction.store.frames import frame_size as frame_size
 
 MAGIC = b"FLUO"
 VERSION = 1
+# That of a compressed scan which a reader of version 1 would take for another.
+LATER_TALLY_VERSION = 2
 MAX_CONTROL_BYTES = 1 << 16
 MAX_BUNDLE_BYTES = 1 << 18
 MAX_LABEL = 200
@@ -52,7 +54,7 @@ class Unreadable(Malformed):
 
 
 class Control(NamedTuple):
-    """Any other message: a JSON object, and perhaps binary data."""
+    """A message that is no frame: a JSON object, and perhaps binary data."""
 
     kind: Kind
     fields: dict[str, Any]
@@ -77,9 +79,9 @@ class Control(NamedTuple):
         raise Malformed("the field 'scan' must be 32 hexadecimal digits")
 
 
-def encode(kind: Kind, fields: dict[str, Any], *blobs: Any) -> bytes:
+def encode(kind: Kind, fields: dict[str, Any], *blobs: Any, version: int = VERSION) -> bytes:
     text = json.dumps(fields, separators=(",", ":"), allow_nan=False).encode()
-    return frames.sealed(_PREFIX.pack(MAGIC, VERSION, kind, 0), text + b"\0" * bool(blobs), *blobs)
+    return frames.sealed(_PREFIX.pack(MAGIC, version, kind, 0), text + b"\0" * bool(blobs), *blobs)
 
 
 def refusal(reason: str, *, retry: bool, scan: bytes | None = None, **about: object) -> bytes:
@@ -110,9 +112,10 @@ def decode(message: frames.Bytes) -> Frame | Control:
     if not frames.intact(message):
         raise Malformed("wrong checksum")
     _, version, kind, _ = _PREFIX.unpack_from(message)
-    if version > VERSION:
+    newest = LATER_TALLY_VERSION if kind in (Kind.TALLY, Kind.PREVIEW) else VERSION
+    if version > newest:
         raise NewerVersion(
-            f"protocol version {version} is newer than version {VERSION}; upgrade fluostream"
+            f"protocol version {version} is newer than version {newest}; upgrade fluostream"
         )
     if version < 1:
         raise Unreadable("there is no protocol version 0")

@@ -154,7 +154,10 @@ class Window:
                 return wire.encode(Kind.END, end | {"status": scan.ending})
             if scan.ending == Ending.INTERRUPTED:
                 return wire.encode(Kind.END, end | {"status": "aborted", "resumable": True})
-        poll = scan.start | scan.outage_fields() | {"poll": self._poll + 1, "resent": self.resent}
+        poll = scan.start | {"poll": self._poll + 1, "resent": self.resent}
+        # A first compressor may start late. Only one that comes back can be the next animal's.
+        if self.progress:
+            poll |= scan.outage_fields()
         if final and scan.frames and not scan.unsent:
             # This saves the round trip of an END, and the flush of a disk.
             end = {"ending": scan.ending, "sent": wire.pack_sources(scan.measured())}

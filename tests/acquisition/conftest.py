@@ -33,3 +33,11 @@ def camera(tmp_path_factory):
     path = tmp_path_factory.mktemp("camera") / "model.hdf5"
     model = build_model(camera_config(12, 18, bin=2), path)
     return SimpleNamespace(model=model, model_path=path)
+
+
+@pytest.fixture(scope="session")
+def rotating(tmp_path_factory):
+    """That camera, with 3 views of 4 beams."""
+    path = tmp_path_factory.mktemp("rotating") / "model.hdf5"
+    model = build_model(camera_config(12, 18, (2, 2), [0, 20, 180], bin=2), path)
+    return SimpleNamespace(model=model, model_path=path)

@@ -161,6 +161,15 @@ def test_nan_and_infinity_never_enter_the_sum(fibres):
     assert np.unpackbits(bench.stored[scan][1].missing).sum() == 4
 
 
+def test_a_frame_of_nan_makes_a_scan_incomplete_as_in_a_file(fibres):
+    bench, scan, readings = Bench(fibres.model), new_id(), fibres.scan.readings.copy()
+    readings[:, 5] = np.nan
+    bench.send(*frames(readings, scan))
+    info, tally = bench.collect()[scan]
+    assert info.status == "incomplete"
+    assert np.flatnonzero(~bench.compression.settled(tally).seen).tolist() == [5]
+
+
 def test_bad_frames_are_rejected_before_they_touch_the_sum(fibres):
     bench, scan, readings = Bench(fibres.model), new_id(), fibres.scan.readings
     good, row = frames(readings, scan), np.ones(20)

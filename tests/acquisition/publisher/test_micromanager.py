@@ -1,12 +1,12 @@
 """Acquisitions by the real pymmcore-plus, with its demo stage and filter wheel."""
 
-
 import numpy as np
 import pytest
 
 from acquisition import MicroManagerOutput, Publisher
 from reconstruction import FluostreamError, Solver
-from reconstruction.store.scan_file import read_scan_for
+from reconstruction.readers.expected import FrameOptions
+from reconstruction.store.scan_file import read_scan_for, solve_scan
 from tests.dense import distance
 from tests.pipeline import Pipeline, free_port, wait_for
 from tests.soak import as_matrices, camera_frames
@@ -19,7 +19,8 @@ EMISSION, EXCITATION = "Cy5", "FITC"
 STACKS = camera_frames(0, 12, (12, 18)) // 2
 # The stage's origin and unit have nothing to do with the model's.
 PLACES = np.array([(x, y) for y in (-35, -20, -5) for x in (79, 93, 107, 121)], float)
-GRID = {"rows": 3, "columns": 4, "fov_width": 14, "fov_height": 15}
+# The engine makes the step the camera's field, 22.5 × 15, less the overlap in percent.
+GRID = {"rows": 3, "columns": 4, "overlap": (100 * 8.5 / 22.5, 0)}
 
 
 class Camera(unicore.SimpleCameraDevice):
@@ -55,8 +56,11 @@ def core():
     core.initializeAllDevices()
     core.setCameraDevice("Camera")
     core.setXYStageDevice("XY")
+    core.setAutoShutter(False)
     for state, name in enumerate([EMISSION, EXCITATION, "Photo"]):
         core.defineConfig("Channel", name, "Wheel", "State", str(state))
+    core.definePixelSizeConfig("Lens", "XY", "TransposeMirrorX", "0")
+    core.setPixelSizeUm("Lens", 1.25)
     camera.core = core
     yield core
     core.unloadAllDevices()
@@ -79,10 +83,10 @@ def serpentine(channels=(EXCITATION, EMISSION), order="tpgc", **more):
     return useq.MDASequence(channels=channels, axis_order=order, **plan)
 
 
-def acquire(core, pipeline, events, label, *outputs, scans=1, record=None, **options):
+def acquire(core, pipeline, events, label, scans=1, record=None, **options):
     with Publisher(12, 216, port=pipeline.port, record=record) as publisher:
         output = MicroManagerOutput(publisher, EMISSION, EXCITATION, label=label, **options)
-        core.mda.run(events, output=[output, *outputs])
+        core.mda.run(events, output=output)
     return results_of(pipeline, label, scans)
 
 
@@ -96,7 +100,7 @@ RUNS = {
     "emission-first": lambda: serpentine([EMISSION, "Photo", EXCITATION]),
     "all-excitation-first": lambda: serpentine(order="cpg"),
     "all-emission-first": lambda: serpentine([EMISSION, EXCITATION], "cpg"),
-    "list": lambda: serpentine(stage_positions=PLACES[::-1].tolist(), grid_plan=None),
+    "list": lambda: serpentine(stage_positions=PLACES[::-1], grid_plan=None),
     "generator": lambda: iter(serpentine()),
 }
 
@@ -107,6 +111,16 @@ def test_any_order_gives_the_image_of_solve(core, pipeline, solved, run):
     assert result.complete
     assert distance(result.tally.matrix, solved.tally.matrix) < 1e-12
     assert distance(result.concentration, solved.concentration) < 1e-4
+
+
+@pytest.mark.parametrize("run", ["pairs", "emission-first", "list"])
+def test_so_does_the_folder_that_it_saves(core, camera, solved, tmp_path, run):
+    core.mda.run(RUNS[run](), output=tmp_path / "scan.ome.tiff")
+    (folder,) = tmp_path.iterdir()
+    channels = FrameOptions(channel=EMISSION, excitation_channel=EXCITATION)
+    scan = read_scan_for(camera.model.compression, folder, None, channels)
+    result = solve_scan(Solver(camera.model), scan)
+    assert distance(result.tally.matrix, solved.tally.matrix) < 1e-12
 
 
 def test_each_time_point_is_a_scan(core, pipeline, solved):

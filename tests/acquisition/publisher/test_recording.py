@@ -204,8 +204,8 @@ def test_one_scanner_records_into_a_folder_at_a_time(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_short_soak(camera, tmp_path):
-    outcome = soak(camera.model_path, tmp_path, kills=12)
+def test_a_short_soak(rotating, tmp_path):
+    outcome = soak(rotating.model_path, tmp_path, kills=12)
     assert len(outcome.kills) == 3
     assert outcome.scans > 1
     assert outcome.clean, outcome
