@@ -23,7 +23,8 @@ def calibrate(
         ),
     ],
     only: Annotated[
-        Literal["absorption"] | None, Option(help="Fit only the factors on mua, with no pose and no map.")
+        Literal["absorption"] | None,
+        Option(help="Fit only the factors on mua, with no pose and no map."),
     ] = None,
     channel: options.Channel = None,
     excitation_channel: options.ExcitationChannel = None,

@@ -112,7 +112,9 @@ class Body:
 
     def _slowing(self, absorbed: Floats) -> Floats:
         """The given κ over that with this absorption. Light fades alike if μa takes this factor."""
-        return np.asarray((self._scattered + absorbed) / (self._scattered + self._masses.sum(axis=1)))
+        return np.asarray(
+            (self._scattered + absorbed) / (self._scattered + self._masses.sum(axis=1))
+        )
 
     @cached_property
     def _pieces(self) -> csr_array:

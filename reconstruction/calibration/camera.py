@@ -1,22 +1,20 @@
 """The calibration of a camera's scanner: set up the joint fit, judge it, and name its failures."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import minimum_filter
 
 from reconstruction.analysis.calibration import Calibration, Misplacement, Outline
-from reconstruction.calibration import mistakes, rays
+from reconstruction.calibration import rays
 from reconstruction.calibration.body import Body, lumped
-from reconstruction.calibration.gains import likeness
-from reconstruction.calibration.joint import JointFit, fit_jointly
+from reconstruction.calibration.joint import fit_jointly
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, Experiment, ViewMisfit
 from reconstruction.calibration.measured import Measurement, noise_floor
 from reconstruction.calibration.rays import Alignment, Bundle, beams_of
 from reconstruction.calibration.undetermined import in_words
 from reconstruction.core.arrays import Floats, Ints
-from reconstruction.core.errors import FluostreamError, percent
 from reconstruction.core.progress import Progress
 from reconstruction.forward.optics import Medium
 from reconstruction.geometry.mesh import Mesh
@@ -70,8 +68,14 @@ class _Bench:
         assert problem.binning
         frames = light.reshape(-1, *problem.binning.shape)
         inner = minimum_filter(frames, (1, 3, 3)).reshape(light.shape) > _EDGE * light
-        usable = inner & (light > noise_floor(light)) & (True if links is None else links[np.arange(len(light))])
-        table = (light * usable)[:, self.grid.ravel()].reshape(problem.view_count, -1, self.grid.size)
+        usable = (
+            inner
+            & (light > noise_floor(light))
+            & (True if links is None else links[np.arange(len(light))])
+        )
+        table = (light * usable)[:, self.grid.ravel()].reshape(
+            problem.view_count, -1, self.grid.size
+        )
         table[:, channel_mask("sources.dead", self.config.sources.dead, table.shape[1])] = 0
         return table
 
@@ -87,7 +91,9 @@ def calibrate_camera(
     width = max(np.multiply(camera.raster.pitches, binning.size))
     wanted = _STRIDE * (mesh.volumes.sum() / _BIN_CUBES) ** (1 / 3) * problem.view_count**0.25
     stride = max(round(wanted / width), 1)
-    grid = np.arange(pixels.shape[1]).reshape(binning.shape)[stride // 2 :: stride, stride // 2 :: stride]
+    grid = np.arange(pixels.shape[1]).reshape(binning.shape)[
+        stride // 2 :: stride, stride // 2 :: stride
+    ]
     bench = _Bench(config, measurement, camera.raster.at(*pixels), grid)
 
     light = measurement.light()
@@ -131,13 +137,17 @@ def calibrate_camera(
     )
 
 
-def _outlines(bench: _Bench, experiment: Experiment, light: Floats, error: Floats) -> Iterator[Outline]:
+def _outlines(
+    bench: _Bench, experiment: Experiment, light: Floats, error: Floats
+) -> Iterator[Outline]:
     """Of the first view, and of one that is a quarter of the way through the others."""
     problem, camera = bench.measurement.problem, experiment.sight.projection
     assert problem.binning
     shape = problem.binning.shape
     height, width = np.multiply(camera.raster.pitches, problem.binning.frame).tolist()
-    shares = (light > noise_floor(light)) * light / np.maximum(light.max(axis=1, keepdims=True), 1e-300)
+    shares = (
+        (light > noise_floor(light)) * light / np.maximum(light.max(axis=1, keepdims=True), 1e-300)
+    )
     for view in sorted({0, (problem.view_count + 2) // 4}):
         motions = (experiment.alignment.camera(each, view) for each in (0 * error, error))
         before, after = (

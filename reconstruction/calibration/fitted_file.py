@@ -93,8 +93,9 @@ def _scale_mua(medium: Any, found: Calibration) -> bool:
 
 
 def _place(document: Any, config: Config, mesh: Mesh, error: Misplacement) -> None:
-    pose = Motion.of(error.turn, error.center, error.shift).after(pose_of(config, mesh))
-    center = np.round(config.pose.center or pose.inverse()(error.center), 3)
+    given = pose_of(config, mesh)
+    pose = Motion.of(error.turn, error.center, error.shift).after(given)
+    center = np.round(config.pose.center or given.inverse()(error.center), 3)
     table = document.setdefault("pose", {})
     # The fiducials gave the first pose, which is now part of this one.
     for key in ("anatomy_fiducials", "scanner_fiducials"):

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.sparse import csr_array
 
-from reconstruction.calibration import rays
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, SHADING, Experiment, ViewMisfit
 from reconstruction.calibration.undetermined import blind_errors, slipping_motions
 from reconstruction.core.arrays import Bools, Floats
@@ -90,8 +89,6 @@ def _limited(experiment: Experiment, old: Floats, new: Floats) -> tuple[Floats, 
     changes = np.abs(step[OPTICS])
     share = 1 / max(moves.max() / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
     typical = max(changes[0], float(np.sqrt(np.mean(changes**2))))
-    import os
-    if os.environ.get("V"): print(np.round(new[GEOMETRY],2), np.round(new[SHADING],2), round(new[OPTICS][0],2), round(moves.max(),2), round(typical,3))
     return old + share * step, bool(moves.max() < _SETTLED_MOVE and typical < _SETTLED_CHANGE)
 
 
@@ -108,7 +105,9 @@ def _gauss_newton(
     pull = gram[:-1, -1] + hessian @ unknowns
 
     body, alignment = experiment.body, experiment.alignment
-    slipping, held = slipping_motions(body.surface, alignment.posed(unknowns[GEOMETRY]), alignment.pivot, sum(felt))
+    slipping, held = slipping_motions(
+        body.surface, alignment.posed(unknowns[GEOMETRY]), alignment.pivot, sum(felt)
+    )
     fixed = np.vstack([blind_errors(experiment), np.pad(held, ((0, 0), (0, 6)))])
     geometry = np.diag(_GEOMETRY_SPREADS**-2) + fixed.T @ fixed / _PINNED**2
     smoothness = np.linalg.inv(body.hats.correlations(_MAP_CORRELATION * body.hats.spacing))
@@ -133,8 +132,6 @@ def _gauss_newton(
         errors = np.sqrt(np.diag(cho_solve(factor, np.eye(len(pull))[:, parts])[parts]))
         own &= (errors < _DETERMINED) & (np.abs(best[parts]) > 2 * errors)
         best = posterior(own, spread)[1]
-    import os
-    if os.environ.get("V"): print(noise, pairs, spread, len(slipping), end=' ')
     return best, own, slipping
 
 
@@ -171,7 +168,8 @@ def _gram(noise: _Noise, view: ViewMisfit) -> tuple[Floats, Floats]:
     beams, bins = np.nonzero(view.fitted)
     misfit = view.centred[view.fitted]
     outlying = np.maximum(
-        np.abs(misfit) / np.hypot(noise.pair, noise.bin), np.abs(view.rest[view.fitted]) / noise.pair
+        np.abs(misfit) / np.hypot(noise.pair, noise.bin),
+        np.abs(view.rest[view.fitted]) / noise.pair,
     )
     weights = (1 / np.maximum(outlying / _HUBER, 1)).astype(np.float32)
     frames = beams[:, None] == np.unique(beams)

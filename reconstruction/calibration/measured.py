@@ -9,8 +9,8 @@ from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.errors import FluostreamError
 from reconstruction.forward.problem import Problem
 from reconstruction.model.batches import batches
-from reconstruction.readers.readings import Scan
 from reconstruction.model.preprocessing import Preprocessing
+from reconstruction.readers.readings import Scan
 
 CAMERA_RANGE = 0.01  # below this share of a frame's peak, noise and stray light take over
 NEAR_FIELD = 2.0  # transport lengths from a source within which diffusion is a poor model
@@ -45,7 +45,9 @@ class Measurement:
     def trusted(self, light: Floats) -> Bools:
         """The pairs whose logarithm means something."""
         problem = self.problem
-        distances = np.vstack([cdist(v.sources.positions, v.detectors.positions) for v in problem.views])
+        distances = np.vstack(
+            [cdist(v.sources.positions, v.detectors.positions) for v in problem.views]
+        )
         far = distances > NEAR_FIELD * np.median(problem.excitation.depth)
         light = light * (self.rules.measured & far)
         floor = noise_floor(light)

@@ -62,7 +62,10 @@ def other_units(medium: Medium) -> Iterator[tuple[str, Medium]]:
         "lengths in mm and optics in 1/mm.": (10.0, 10.0),
     }
     for text, (absorption, scattering) in changes.items():
-        yield text, replace(medium, depth=medium.depth / scattering).absorbing(absorption * medium.mu)
+        yield (
+            text,
+            replace(medium, depth=medium.depth / scattering).absorbing(absorption * medium.mu),
+        )
 
 
 def _distance(found: Likeness) -> float:

@@ -54,11 +54,11 @@ def slipping_motions(
     weights = areas * np.abs(felt)
 
     def moved(weights: Floats) -> Floats:
-        return np.asarray(np.einsum("n,nad,nbd->ab", weights, velocities, velocities, optimize=True))
+        return np.asarray(
+            np.einsum("n,nad,nbd->ab", weights, velocities, velocities, optimize=True)
+        )
 
     shares, motions = eigh((weights * across.T) @ across, moved(weights))
-    import os
-    if os.environ.get("V"): print(np.sqrt(abs(shares)).round(2), end=' ')
     slipping = motions.T[shares < _SLIP**2]
     measures = slipping @ moved(areas)
     return slipping, measures / np.linalg.norm(measures, axis=1, keepdims=True)

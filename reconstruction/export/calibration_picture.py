@@ -13,9 +13,9 @@ from reconstruction.analysis.calibration import Calibration, Outline
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import percent
 from reconstruction.export.figures import png
-from reconstruction.online.frames import Comparison
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.sampling import Grid, GridSampler
+from reconstruction.online.frames import Comparison
 from reconstruction.setup.mua_map import MuaMap
 
 _FRAMES = 5
@@ -37,7 +37,9 @@ def calibration_png(found: Calibration) -> bytes:
 
 
 def _draw_outlines(figure: Any, outlines: tuple[Outline, ...]) -> None:
-    for outline, axes in zip(outlines, figure.subplots(1, len(outlines), squeeze=False)[0], strict=True):
+    for outline, axes in zip(
+        outlines, figure.subplots(1, len(outlines), squeeze=False)[0], strict=True
+    ):
         where = {"origin": "lower", "extent": (0, outline.extent[0], 0, outline.extent[1])}
         axes.imshow(np.log10(outline.light.clip(1e-3)), "gray", vmin=-3, vmax=0, **where)
         for body, colour in zip((outline.before, outline.after), _OUTLINES.values(), strict=True):
@@ -60,7 +62,9 @@ def _draw_map(figure: Any, mua_map: MuaMap, mesh: Mesh) -> None:
         place = mesh.bounds[0, thin] + share * sides[thin]
         values = GridSampler(mesh, grid.plane(thin, place))(logs).transpose(thin, along, across)[0]
         extent = (*grid.extent(across), *grid.extent(along))
-        shown = axes.imshow(values, _COLOURS, vmin=-limit, vmax=limit, origin="lower", extent=extent)
+        shown = axes.imshow(
+            values, _COLOURS, vmin=-limit, vmax=limit, origin="lower", extent=extent
+        )
         axes.set(title=f"{'xyz'[thin]} = {place:.3g} mm", xlabel=f"{'xyz'[across]} (mm)")
     panels[0].set_ylabel(f"{'xyz'[along]} (mm)")
     ticks = FuncFormatter(lambda log, _: f"{2**log:.2g}")

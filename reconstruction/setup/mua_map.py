@@ -36,7 +36,9 @@ class MuaMap:
 
     def at(self, points: Floats) -> Floats:
         where = self.indices(points).T
-        return np.asarray(np.exp(map_coordinates(np.log(self.factors), where, order=1, mode="nearest")))
+        return np.asarray(
+            np.exp(map_coordinates(np.log(self.factors), where, order=1, mode="nearest"))
+        )
 
 
 def read_mua_map(path: Path, mesh: Mesh) -> MuaMap:
