@@ -23,10 +23,13 @@ from reconstruction.online.spectrum import Spectrum
 _UNEVENNESS = 0.4
 # The model's error in one coordinate, for data of norm 1, over √α / ‖A‖.
 _MODEL_ERROR = 0.04
-# What is left of α if all the signal is background, whose errors it then need not damp.
-_LEAST_ALPHA = 0.3
+# The factor on α and the L1 strength, if none and if all of the signal is background. With the
+# smooth part of an image left to the glow, the L1 penalty takes over from α.
+_ALPHAS, _STRENGTHS = (1.0, 0.3), (0.004, 0.01)
+# Of the largest σ²: the α of an image that shows the glow's level, and does not ring.
+_BLURRING = 3e-3
 # A background is plain if it gives this share of the signal.
-_PLAIN = 0.25
+_PLAIN = 0.2
 
 
 def require_background(model: Model) -> None:
@@ -46,8 +49,7 @@ def has_background(model: Model, spectrum: Spectrum) -> bool:
     """Whether most of what the scanner sees glows, and gives a good part of the signal."""
     if model.background is None or not spectrum.data.any():
         return False
-    alpha = model.certificate.error_bound**2 + 1e-6 * spectrum.values.max() ** 2
-    return _share(model, spectrum, _level(model, spectrum, alpha, 0.2)) > _PLAIN
+    return _share(model, spectrum, _level(model, spectrum, 0.2)) > _PLAIN
 
 
 def background_coordinates(model: Model, result: Result) -> Floats | float:
@@ -86,21 +88,22 @@ class Separator:
 class Separation:
     """One scan's background, eliminated.
 
-    The targets are fitted to `spectrum`, whose noise is `noise`, at `alpha`.
+    The targets are fitted to `spectrum`, whose noise is `noise`. `alpha` and the L1 penalty's
+    `strength` suit it. The blotches' columns are scaled by `unevenness`, to a prior of 1.
     """
 
     def __init__(self, separator: Separator, spectrum: Spectrum, linear: Fit) -> None:
         self._separator, self._scan, model = separator, spectrum, separator.model
-        level = _level(model, spectrum, linear.alpha, 0.5)
+        level = _level(model, spectrum, 0.5)
         detail = np.sqrt(linear.alpha) / spectrum.values.max()
         self.noise = max(_MODEL_ERROR * detail * float(np.linalg.norm(spectrum.data)), linear.noise)
         share = _share(model, spectrum, level)
-        self.alpha = linear.alpha
-        if linear.alpha_rule != "given":
-            self.alpha *= 1 - share * (1 - _LEAST_ALPHA)
-        self._unevenness = _UNEVENNESS * level / self.noise if level else 0.0
+        factor = 1 if linear.alpha_rule == "given" else np.interp(share, (0, 1), _ALPHAS)
+        self.alpha = float(factor * linear.alpha)
+        self.strength = float(np.interp(share, (0, 1), _STRENGTHS))
+        self.unevenness = _UNEVENNESS * level / self.noise if level else 0.0
         columns = spectrum.data_of(separator.columns / model.singular_values)
-        self._free, self._blotches = columns[:2], self._unevenness * columns[2:]
+        self._free, self._blotches = columns[:2], self.unevenness * columns[2:]
         covariance = np.eye(len(spectrum.data)) + self._blotches.T @ self._blotches
         self._root = cholesky(covariance, lower=True, check_finite=False)
         self.spectrum = self._eliminated(spectrum)
@@ -114,7 +117,7 @@ class Separation:
         even, leak = levels = np.linalg.lstsq(free / sizes, rest)[0] / sizes
         unexplained = solve_triangular(self._root, rest - free @ levels, lower=True, trans=1)
         blotches = self._blotches @ unexplained
-        uneven = self._unevenness * separator.smoothing @ blotches
+        uneven = self.unevenness * separator.smoothing @ blotches
         glow = separator.hats.values @ (even + uneven)
         level = even + np.average(uneven, weights=_visibility(separator.model))
         return replace(
@@ -154,9 +157,10 @@ def _visibility(model: Model) -> Floats:
     return np.maximum(model.background.smooth @ model.background.even, 0)
 
 
-def _level(model: Model, spectrum: Spectrum, alpha: float, quantile: float) -> float:
+def _level(model: Model, spectrum: Spectrum, quantile: float) -> float:
     """A quantile of the smoothed linear image, over what the scanner sees. Targets are outliers."""
     assert model.errors is not None
+    alpha = _BLURRING * spectrum.values.max() ** 2
     coefficients = spectrum.rotated(spectrum.data * spectrum.values / (spectrum.values**2 + alpha))
     image = coefficients @ model.errors.projections
     level = np.quantile(image, quantile, weights=_visibility(model), method="inverted_cdf")

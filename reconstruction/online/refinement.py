@@ -24,8 +24,6 @@ __all__ = ["Refined", "Refiner", "Stopped"]
 
 # Of the largest σ². A smaller α is lost in rounding, and the float32 basis is far coarser.
 _LEAST_ALPHA = 1e-14
-# Beside a background, a weaker L1 penalty always fits better, but by taking glow for targets.
-_BESIDE_BACKGROUND = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Refiner:
 
     def __init__(self, model: Model, method: Method) -> None:
         if method.background:
-            method = _for_targets(method)
+            method = replace(method, nonnegative=True, prior=method.effective_prior)
         self._model, self._method, self._basis = model, method, Basis(model)
         self._anatomy = anatomy_of(model, self._basis) if method.prior == "regions" else None
         self._last_active: Bools | None = None
@@ -60,7 +58,8 @@ class Refiner:
         """From any thread: make the running fit, and every later one, raise `Stopped`."""
         self._basis.stopped.set()
 
-    def __call__(self, spectrum: Spectrum, linear: Fit) -> Refined:
+    def __call__(self, spectrum: Spectrum, linear: Fit, sparsity: float | None = None) -> Refined:
+        """`sparsity` takes the place of the automatic strength of the prior "sparse"."""
         self._basis.check()
         method = self._method
         fit = replace(
@@ -76,7 +75,7 @@ class Refiner:
             )
         misfit = LeastSquares(self._basis, spectrum)
         with serial_blas():
-            x, strength = self._minimise(misfit, misfit.scaled(fit.alpha), fit.noise)
+            x, strength = self._minimise(misfit, misfit.scaled(fit.alpha), fit.noise, sparsity)
             values = misfit.concentration(x)
             coefficients = self._basis.analyse(values * self._basis.roots)
         fit = replace(fit, strength=float(strength))
@@ -86,13 +85,15 @@ class Refiner:
     def _graph(self) -> Graph:
         return support_graph(self._model)
 
-    def _minimise(self, misfit: LeastSquares, alpha: float, noise: float) -> tuple[Floats, float]:
+    def _minimise(
+        self, misfit: LeastSquares, alpha: float, noise: float, sparsity: float | None
+    ) -> tuple[Floats, float]:
         method = self._method
         if self._anatomy is not None:
             return self._with_regions(RegionFit(misfit, self._anatomy, alpha), noise)
         fit = self._start(misfit, lambda: likely_nodes(misfit, alpha))
         if method.prior == "sparse":
-            x, strength = fit_sparse(misfit, self._graph, alpha, method.strength, fit)
+            x, strength = fit_sparse(misfit, self._graph, alpha, method.strength or sparsity, fit)
         else:
             x, strength = fit.solve(alpha), 0.0
         self._last_active = x > 0
@@ -116,10 +117,3 @@ class Refiner:
         if last is None or not last.any():
             return NonnegativeFit(misfit, guess())
         return NonnegativeFit(misfit, last, close=True)
-
-
-def _for_targets(method: Method) -> Method:
-    """The method for what is left when the background has been eliminated."""
-    prior = method.effective_prior
-    strength = method.strength or (_BESIDE_BACKGROUND if prior == "sparse" else None)
-    return replace(method, nonnegative=True, prior=prior, strength=strength)

@@ -101,7 +101,8 @@ class Solver:
         if self.method.background:
             separation = Separation(self._separator, spectrum, fit)
             fit = replace(fit, alpha=separation.alpha)
-            refined = separation.completed(self._refine(separation.spectrum, fit))
+            targets = self._refine(separation.spectrum, fit, separation.strength)
+            refined = separation.completed(targets)
             # The glow's unevenness is part of that spectrum's noise.
             uncertainty = uncertainty_of(
                 self.model, separation.spectrum, replace(fit, noise=separation.noise), linear.tally

@@ -96,3 +96,14 @@ def test_sharp_amounts_are_those_of_even_regions():
     assert found[1].amount < 0.8 * true[1]
     assert [region.amount_sharp for region in found] == pytest.approx(true, abs=1e-9)
     assert ball.amount_sharp == ball.amount
+
+
+def test_a_nonnegative_image_has_no_negative_sharp_amount():
+    labels = 1 + (SOLID.points[SOLID.cells].mean(axis=1)[:, 0] > 6)
+    beside = np.unique(SOLID.cells[labels == 2])
+    image = np.ones(len(SOLID.points))
+    image[beside] = 0.01
+    image[SOLID.points[:, 0] > 6.01] = 0
+    found = Meter(scene(SOLID, labels))(image)
+    assert min(q.amount_sharp for q in found) == 0
+    assert sum(q.amount_sharp for q in found) == pytest.approx(sum(q.amount for q in found))

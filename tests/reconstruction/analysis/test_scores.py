@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from reconstruction import Solver
-from reconstruction.analysis.scores import cell_target, score_image, score_result, shape_target
+from reconstruction.analysis.scores import (
+    cell_target,
+    ghosts,
+    score_image,
+    score_result,
+    shape_target,
+)
 from reconstruction.geometry import shapes
 from reconstruction.model.result import ScanInfo
 from reconstruction.setup.simulation_config import Inclusion
@@ -104,3 +110,11 @@ def test_a_result_is_scored_by_its_metadata(box):
 def test_a_real_scan_has_no_scores(box, phantom):
     scan = ScanInfo(metadata={} if phantom is None else {"phantom": phantom})
     assert score_result(Solver(box.model).solve(box.scan.readings, scan=scan)) == []
+
+
+def test_ghosts_are_the_amount_far_from_every_target():
+    mesh = shapes.box([30.0, 16.0, 16.0], 2.0)
+    target = shape_target(mesh, [8, 8, 8], 2.0, 1.0, amount=100.0)
+    near = 1.0 * (np.linalg.norm(mesh.points - [8, 8, 8], axis=1) < 3)
+    far = 1.0 * (mesh.points[:, 0] > 24)
+    assert ghosts(mesh, near + far, [target]) == pytest.approx(mesh.lumped_mass @ far / 100)

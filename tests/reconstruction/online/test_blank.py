@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from reconstruction import FluostreamError, Method, Solver, load_result, save_result
+from reconstruction.readers.readings import Scan
 from tests.dense import distance
 
 
@@ -55,3 +56,13 @@ def test_a_blank_on_another_scale_or_of_another_model_is_refused(camera, fibres)
         Solver(camera.model, blank=scan).solve(scan.readings)
     with pytest.raises(FluostreamError, match="The blank was made with another model"):
         Solver(camera.model, blank=Solver(fibres.model).solve(fibres.scan.readings))
+
+
+def test_redo_takes_a_blank_that_shared_the_excitation_but_no_other(box, tmp_path):
+    scan = box.scan
+    solver = Solver(box.model, blank=Scan(0.1 * scan.readings))
+    save_result(solver.solve(scan.readings, scan.excitation), tmp_path / "result.h5")
+    result = load_result(tmp_path / "result.h5")
+    assert np.allclose(solver.redo(result).concentration, result.concentration)
+    with pytest.raises(FluostreamError, match="different scales"):
+        Solver(box.model, blank=Scan(0.2 * scan.readings)).redo(result)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import combinations
 
-import clarabel
 import numpy as np
 import pytest
 from scipy import sparse
@@ -22,6 +21,7 @@ from reconstruction.setup.simulation_config import Inclusion
 from simulator import SimulatedScanner
 from simulator.phantom import Body
 from tests import cases
+from tests.convex import minimiser
 from tests.dense import distance
 
 METHODS = [
@@ -53,17 +53,6 @@ def noisy(case, truth=None, level=0.01, seed=0):
 
 def ball(case, center, radius):
     return 1.0 * (np.linalg.norm(case.model.scene.mesh.points - center, axis=1) <= radius)
-
-
-def minimiser(quadratic, linear, rows):
-    """Of vᵀ quadratic v + 2 linear · v, where rows @ v ≥ 0."""
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
-    upper, count = sparse.csc_matrix(sparse.triu(quadratic)), rows.shape[0]
-    cones = [clarabel.NonnegativeConeT(count)] if count else []
-    problem = upper, linear, sparse.csc_matrix(-rows), np.zeros(count), cones
-    return np.array(clarabel.DefaultSolver(*problem, settings).solve().x)
 
 
 class Objective:

@@ -1,8 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from reconstruction import FluostreamError, Method, Solver, build_model, load_result, save_result
+from reconstruction import (
+    FluostreamError,
+    Method,
+    Solver,
+    build_model,
+    load_result,
+    save_result,
+)
 from simulator import SimulatedScanner
 from tests.alpha_cases import cases, excess_error
 from tests.cases import FIBRES, config
@@ -170,3 +179,11 @@ def test_sensitivity_weighting_finds_the_depth(box):
     scan = SimulatedScanner(box.config).record()
     peak = Solver(box.model).solve(scan.readings, scan.excitation).peak
     assert peak == pytest.approx([16, 6, 6], abs=0.1)
+
+
+def test_a_warning_about_the_inputs_travels_through_redo(box, tmp_path):
+    result = Solver(box.model).solve(box.scan.readings, box.scan.excitation)
+    result = replace(result, warnings=("Only of this image.",)).with_warnings("Of the files.")
+    save_result(result, tmp_path / "result.h5")
+    again = Solver(box.model, Method(nonnegative=True)).redo(load_result(tmp_path / "result.h5"))
+    assert "Of the files." in again.warnings and "Only of this image." not in again.warnings

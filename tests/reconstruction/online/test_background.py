@@ -1,0 +1,138 @@
+"""The fit of autofluorescence and leak, on readings from the dense reference."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from reconstruction import FluostreamError, Method, Solver, load_model, load_result, save_result
+from reconstruction.geometry.hats import HatBasis
+from reconstruction.online import background
+from reconstruction.online import sparse as sparse_prior
+from reconstruction.online.analyser import Analyser
+from tests.convex import minimiser
+from tests.dense import Dense, distance
+
+LEVEL, LEAK = 1e-3, 2e-3
+BACKGROUND = Method(background=True)
+
+
+def glow(case):
+    """The readings of an even concentration of 1 in the whole body, and the excitation."""
+    whole = case.config.support.model_copy(update={"margin": 0.0})
+    dense = Dense(case.config.model_copy(update={"support": whole}))
+    assert len(dense.support) == len(case.model.scene.mesh.points)
+    return dense.readings(np.ones(len(dense.support))), dense.excitation
+
+
+@pytest.fixture(scope="module")
+def murky(box):
+    """The true target, its readings, and those with a background."""
+    truth = 0.01 * (np.linalg.norm(box.model.scene.mesh.points - [16, 6, 6], axis=1) < 3)
+    even, light = glow(box)
+    clean = box.dense.readings(truth)
+    return truth, clean, clean + LEVEL * even + LEAK * light
+
+
+def amount(case, image):
+    return case.model.scene.mesh.lumped_mass @ image
+
+
+@pytest.mark.parametrize("name", ["box", "weighted_fibres", "disc"])
+def test_the_stored_columns_are_those_of_a_glowing_body_and_of_the_light(name, request):
+    case = request.getfixturevalue(name)
+    model = load_model(case.model_path)
+    even, light = glow(case)
+    assert distance(model.background.even, model.compress(even)) < 1e-5
+    assert distance(model.background.leak, model.compress(light)) < 1e-5
+    hats = HatBasis.on(model.scene.mesh, model.background.spacing)
+    field = np.cos(hats.knots.sum(axis=1))
+    expected = model.compress(case.dense.readings(hats.values @ field))
+    assert distance(field @ model.background.smooth, expected) < 2e-2
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_amount_level_and_leak_come_out_without_a_blank(box, murky, gaps):
+    truth, _, readings = murky
+    readings = readings.copy()
+    if gaps:
+        readings[:, 3] = readings[::7, 5:9] = np.nan
+    plain = Solver(box.model, Method(nonnegative=True)).solve(readings)
+    assert amount(box, plain.concentration) > 3 * amount(box, truth)
+    result = Solver(box.model, BACKGROUND).redo(plain)
+    assert amount(box, result.concentration) == pytest.approx(amount(box, truth), rel=0.15)
+    assert result.fit.background_level == pytest.approx(LEVEL, rel=0.05)
+    assert result.fit.leak == pytest.approx(LEAK, rel=0.2)
+    assert np.median(result.background) == pytest.approx(LEVEL, rel=0.1)
+    assert result.concentration.min() == 0 and result.fit.residual < 0.01
+    model = box.model
+    density = model.norm_weights * result.concentration[model.support]
+    targets = model.singular_values * (model.reduced.synthesis_basis @ density)
+    predicted = targets + background.background_coordinates(model, result)
+    assert distance(predicted, model.compress(murky[2])) < 0.01
+
+
+def test_a_scan_without_a_background_keeps_its_amount(box, murky):
+    truth, clean, _ = murky
+    result = Solver(box.model, BACKGROUND).solve(clean)
+    assert amount(box, result.concentration) == pytest.approx(amount(box, truth), rel=0.05)
+    assert result.fit.background_level < 0.02 * LEVEL
+
+
+def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
+    """The background's unknowns stay in the problem here, and the shrinkage is not undone."""
+    monkeypatch.setattr(sparse_prior, "_rescaled", lambda misfit, graph, alpha, x: (x, 0.0))
+    model, readings = box.model, murky[2]
+    solver = Solver(model, replace(BACKGROUND, alpha=box.alpha / 100, strength=0.02))
+    result = solver.solve(readings)
+    separator = background.Separator(model)
+    separation = background.Separation(separator, Analyser(model)(result.tally).exact(), result.fit)
+
+    weights, data = model.norm_weights, model.compress(readings)
+    blotches = separation.unevenness * separator.columns[2:]
+    targets = model.singular_values[:, None] * model.reduced.synthesis_basis * weights
+    matrix = np.column_stack([targets, *separator.columns[:2], *blotches])
+    ridge = np.concatenate([result.fit.alpha * weights, [0, 0], np.ones(len(blotches))])
+    normal, pull, count = matrix.T @ matrix + np.diag(ridge), matrix.T @ data, len(weights)
+    alone = np.linalg.solve(normal[count:, count:], pull[count:])
+    lambda_max = ((pull[:count] - normal[:count, count:] @ alone) / weights).max()
+    pull[:count] -= 0.02 * lambda_max * weights
+    scales = 1 / np.sqrt(np.diag(normal))
+    unit = 1e-2 * np.linalg.norm(data)
+    scaled = scales * normal * scales[:, None], -scales * pull / unit
+    best = unit * scales * minimiser(*scaled, sparse.eye(count, len(scales)))
+
+    assert distance(result.concentration[model.support], best[:count]) < 1e-3
+    assert result.fit.leak == pytest.approx(best[count + 1], rel=1e-3)
+    uneven = separation.unevenness * separator.smoothing @ best[count + 2 :]
+    assert distance(result.background, separator.hats.values @ (best[count] + uneven)) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["box", "weighted_fibres", "camera"])
+def test_only_a_glowing_body_is_said_to_have_a_background(name, request):
+    case = request.getfixturevalue(name)
+    model, points = case.model, case.model.scene.mesh.points
+    middle = np.linalg.norm(points - points.mean(axis=0), axis=1) < 4
+    for level in (0, 0.1):
+        scan = case.scanner.record(0, lambda x, level=level: level * 0.01)
+        target = case.scanner.record(0, lambda x: 0.01 * middle)
+        readings = target.readings + (scan.readings if level else 0)
+        spectrum = Analyser(model)(model.tally(readings)).exact()
+        assert background.has_background(model, spectrum) == bool(level)
+
+
+def test_the_background_is_stored_and_an_older_model_must_be_built_again(box, murky, tmp_path):
+    result = Solver(box.model, BACKGROUND).solve(murky[2])
+    save_result(result, tmp_path / "result.h5")
+    stored = load_result(tmp_path / "result.h5")
+    assert stored.fit == result.fit
+    assert np.array_equal(stored.background, result.background)
+    assert Solver(box.model).redo(stored).background is None
+    with pytest.raises(FluostreamError, match="Build it again"):
+        Solver(replace(box.model, background=None, errors=None), BACKGROUND)
+
+
+def test_a_dark_scan_has_neither_targets_nor_background(box):
+    result = Solver(box.model, BACKGROUND).solve(np.zeros(box.model.shape))
+    assert not result.concentration.any() and not result.background.any()
