@@ -51,6 +51,7 @@ def solve(
     from reconstruction.store.blank_file import read_blank
     from reconstruction.store.hdf5 import kind_of
     from reconstruction.store.scan_file import read_scan_for, solve_scan
+    from reconstruction.study.steps import collected_warnings
 
     if output.suffix.lower() in (".png", ".vtu", ".nii", ".gz"):
         raise FluostreamError(f"A result is HDF5. End it in .h5, then export that to {output}.")
@@ -67,16 +68,15 @@ def solve(
         refuse_to_replace(fit, "picture", *inputs)
 
     loaded = load_model(model)
-    empty = read_blank(loaded, blank, blank_excitation or excitation, frames) if blank else None
-    solver = Solver(loaded, method, blank=empty)
-    if again:
-        result = solver.redo(load_result(data))
-    else:
-        scan = read_scan_for(loaded.compression, data, excitation, frames)
-        result = solve_scan(solver, scan)
+    with collected_warnings() as about_files:
+        empty = read_blank(loaded, blank, blank_excitation or excitation, frames) if blank else None
+        scan = None if again else read_scan_for(loaded.compression, data, excitation, frames)
+        solver = Solver(loaded, method, blank=empty)
+        result = solver.redo(load_result(data)) if scan is None else solve_scan(solver, scan)
+    result = result.with_warnings(*about_files)
     save_result(result, output)
     _report(result, output)
-    if fit:
+    if fit and scan:
         from reconstruction.core.atomic import write_atomically
         from reconstruction.export.fit_picture import fit_png
         from reconstruction.online.frames import compare_frames

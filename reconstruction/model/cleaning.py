@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.binning import Binning
 from reconstruction.model.clipping import clipping_levels
 
 # No instrument reads this much, and sums of its square still fit in float64.
 ABSURD = 1e100
+_NONE: Ints = np.empty(0, np.int64)
 
 # One flag for each reading, or False for all of them.
 Flags = Bools | np.bool_
@@ -80,33 +81,46 @@ class Cleaning:
             raw, frames = frames, np.empty(frames.shape)
             as_float(raw, frames)
         absent, saturated = self._faults(frames, dark)
-        if self.bins is None:
-            if dark:
-                frames -= dark.pixels
-            return Channel(frames, _either(absent, saturated), saturated)
-        if self.dead_pixels is not None:
-            absent = _either(absent, np.broadcast_to(self.dead_pixels, frames.shape))
-            saturated = saturated & ~self.dead_pixels if saturated.any() else np.False_
-        return _binned(self.bins, frames, dark, _either(absent, saturated), saturated)
+        if self.bins is not None:
+            return _binned(self.bins, frames, dark, absent, saturated)
+        if dark:
+            frames -= dark.pixels
+        return Channel(frames, _flags(frames, absent, saturated), _flags(frames, saturated))
 
-    def _faults(self, frames: NDArray[Any], dark: "_Dark | None") -> tuple[Flags, Flags]:
-        """The absent and the saturated pixels. Most frames have none, and cost no array."""
-        absent: Flags = np.False_
-        saturated: Flags = np.False_
+    def _faults(self, frames: NDArray[Any], dark: "_Dark | None") -> tuple[Ints, Ints]:
+        """The flat indices of the absent pixels, and of the saturated ones."""
+        pixels = frames.shape[1]
+        absent, saturated = [_NONE], [_NONE]
         if frames.dtype.kind == "f" and not float(np.vdot(frames, frames)) < ABSURD**2:
-            saturated = frames == np.inf
-            absent = ~(np.abs(frames) < np.float64(ABSURD))
+            absent.append(np.flatnonzero(~(np.abs(frames) < np.float64(ABSURD))))
+            saturated.append(np.flatnonzero(frames == np.inf))
         # A channel with an offset reads exactly zero only when it is dead.
         if dark and not frames.min() > 0:
-            absent = _either(absent, (frames == 0) & dark.positive)
+            zeros = np.flatnonzero(frames == 0)
+            absent.append(zeros[dark.pixels[zeros % pixels] > 0])
+        levels = self._saturation_levels(frames)
+        for frame in np.flatnonzero(levels < np.inf):
+            # A Python integer spares the conversion of every count to a float.
+            level = levels[frame] if frames.dtype.kind == "f" else math.ceil(levels[frame])
+            saturated.append(frame * pixels + np.flatnonzero(frames[frame] >= level))
+        bright = np.concatenate(saturated)
+        if self.dead_pixels is not None:
+            absent += [frame * pixels + self._dead for frame in range(len(frames))]
+            bright = bright[~self.dead_pixels[bright % pixels]]
+        return np.concatenate(absent), bright
+
+    def _saturation_levels(self, frames: NDArray[Any]) -> Floats:
+        """For each frame the least saturated value, or infinity if it has none."""
         ceiling = min(self.saturation, 65535 if frames.dtype.str[1:] == "u2" else np.inf)
         if self.finds_clipping and self.binning:
-            levels = clipping_levels(frames.reshape(len(frames), *self.binning.frame), ceiling)
-            if (levels < np.inf).any():
-                saturated = _either(saturated, _at_least(frames, levels))
-        elif ceiling < np.inf and not float(frames.max()) < ceiling:
-            saturated = _either(saturated, _at_least(frames, np.full(len(frames), ceiling)))
-        return absent, saturated
+            return clipping_levels(frames.reshape(len(frames), *self.binning.frame), ceiling)
+        if ceiling == np.inf:
+            return np.full(len(frames), np.inf)
+        return np.where(np.fmax.reduce(frames, axis=1) >= np.float64(ceiling), ceiling, np.inf)
+
+    @cached_property
+    def _dead(self) -> Ints:
+        return _NONE if self.dead_pixels is None else np.flatnonzero(self.dead_pixels)
 
 
 @dataclass(frozen=True)
@@ -116,48 +130,34 @@ class _Dark:
     pixels: Floats
     sums: Floats
 
-    @cached_property
-    def positive(self) -> Bools:
-        return self.pixels > 0
 
-
-def _either(first: Flags, second: Flags) -> Flags:
-    """NumPy is slow to combine an array of flags with a single one."""
-    if first is np.False_:
-        return second
-    return first if second is np.False_ else first | second
-
-
-def _at_least(frames: NDArray[Any], levels: Floats) -> Bools:
-    flags = np.zeros(frames.shape, bool)
-    for frame in np.flatnonzero(levels < np.inf):
-        # A Python integer spares the conversion of every count to a float.
-        level = levels[frame] if frames.dtype.kind == "f" else math.ceil(levels[frame])
-        np.greater_equal(frames[frame], level, out=flags[frame])
+def _flags(values: Floats, *marked: Ints) -> Flags:
+    """True at these flat indices of `values`."""
+    if not any(map(len, marked)):
+        return np.False_
+    flags = np.zeros(values.shape, bool)
+    flags.reshape(-1)[np.concatenate(marked)] = True
     return flags
 
 
 def _binned(
-    binning: Binning, frames: NDArray[Any], dark: _Dark | None, unusable: Flags, saturated: Flags
+    binning: Binning, frames: NDArray[Any], dark: _Dark | None, absent: Ints, saturated: Ints
 ) -> Channel:
-    """Means of the usable pixels. A saturated pixel spoils its bin, whose mean would be too low."""
-    bad = np.flatnonzero(unusable)
-    if len(bad):
+    """Means of the pixels present. A saturated pixel spoils its bin, whose mean would be low."""
+    absent = np.unique(absent)
+    if len(absent) and frames.dtype.kind == "f":
+        # NaN cannot be taken out of a sum afterwards.
         frames = frames.copy()
-        frames.reshape(-1)[bad] = 0
+        frames.reshape(-1)[absent] = 0
     sums = binning.sums(frames)
     if dark:
         sums -= dark.sums
-    if not len(bad):
-        return Channel(sums / binning.counts, np.False_, np.False_)
-
-    bins = binning.bins_of(bad)
-
-    def in_bins(weights: NDArray[Any] | None) -> NDArray[Any]:
-        return np.bincount(bins, weights, sums.size).reshape(sums.shape)
-
-    if dark:
-        sums += in_bins(dark.pixels[bad % binning.pixels])
-    good = binning.counts - in_bins(None)
-    spoilt = np.False_ if saturated is np.False_ else in_bins(saturated.reshape(-1)[bad]) > 0
-    return Channel(sums / np.maximum(good, 1), spoilt | (2 * good < binning.counts), spoilt)
+    spoilt = binning.bins_of(saturated)
+    counts, sparse = binning.counts, _NONE
+    if len(absent):
+        bins = binning.bins_of(absent)
+        light = frames.reshape(-1)[absent] - (dark.pixels[absent % binning.pixels] if dark else 0)
+        sums -= np.bincount(bins, light, sums.size).reshape(sums.shape)
+        counts = counts - np.bincount(bins, minlength=sums.size).reshape(sums.shape)
+        sparse = np.flatnonzero(2 * counts < binning.counts)
+    return Channel(sums / np.maximum(counts, 1), _flags(sums, spoilt, sparse), _flags(sums, spoilt))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Floats
 
 # The top counts of most cameras, also where they are shifted to fill 16 bits.
 _FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532)
@@ -21,19 +21,23 @@ def clipping_levels(images: NDArray[Any], ceiling: float) -> Floats:
 
     Whatever reaches `ceiling` is saturated in any case.
     """
-    row_tops = np.fmax.reduce(images, axis=2)
-    levels = np.full(len(images), np.inf)
-    for number, top in enumerate(np.fmax.reduce(row_tops, axis=1).tolist()):
-        if top >= ceiling:
-            levels[number] = ceiling
-        elif top == 65535 or _is_plateau(images[number], row_tops[number] == top, top):
-            levels[number] = top
+    flat = images.reshape(len(images), -1)
+    tops = np.fmax.reduce(flat, axis=1)
+    levels = np.where(tops == 65535, 65535, np.inf)
+    levels[tops >= np.float64(ceiling)] = ceiling
+    doubtful = levels == np.inf
+    if len(images) > 1:
+        # Of many small frames, this rules out most at once.
+        doubtful &= np.count_nonzero(flat == tops[:, None], axis=1) > 2
+    for number in np.flatnonzero(doubtful):
+        if _is_plateau(images[number], tops[number].item()):
+            levels[number] = tops[number]
     return levels
 
 
-def _is_plateau(image: NDArray[Any], reaching: Bools, top: float) -> bool:
-    """Clipping heaps at `top` all that lay above it. `reaching` marks the rows that hold it."""
-    rows = np.flatnonzero(reaching)
+def _is_plateau(image: NDArray[Any], top: float) -> bool:
+    """Clipping heaps at a frame's `top` all that lay above it."""
+    rows = np.flatnonzero(np.fmax.reduce(image, axis=1) == top)
     sample = image[rows[:: 1 + len(rows) // _ROWS]]
     heap = np.count_nonzero(sample == top)
     if top in _FULL_SCALES:

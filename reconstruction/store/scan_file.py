@@ -92,7 +92,8 @@ def solve_scan(solver: "Solver", scan: Scan, about: ScanInfo | None = None) -> R
     """The image of a scan. Its own start and metadata take the place of those in `about`."""
     about = about or ScanInfo(label=scan.label)
     about = replace(about, started=scan.started or about.started, metadata=scan.metadata)
-    return solver.solve(scan.readings, scan.excitation, scan=about)
+    exposures = {name: getattr(scan, name) for name in EXPOSURES}
+    return solver.solve(scan.readings, scan.excitation, scan=about, **exposures)
 
 
 def read_scan_for(
@@ -139,10 +140,6 @@ def read_excitation_scan(
 
 def holds_excitation(model: Preprocessing, path: Path, options: FrameOptions | None) -> bool:
     return _read(path, _expected(model, options)).excitation is not None
-
-
-def read_excitation_for(model: Preprocessing, path: Path) -> NDArray[Any]:
-    return np.asarray(read_excitation_scan(model, path).readings)
 
 
 def frames_so_far(
