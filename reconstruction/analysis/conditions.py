@@ -7,18 +7,23 @@ from dataclasses import asdict, dataclass
 
 from reconstruction.model.result import Result
 
+REFERENCES = "reference_ms", "excitation_reference_ms"
+EXPOSURE_REMEDY = "Set [readings] exposure_ms and excitation_exposure_ms, and solve them again."
+
 
 @dataclass(frozen=True)
 class Conditions:
     """The conditions under which an image was made. Amounts compare only where these agree.
 
-    `born` is whether the normalised Born ratio was fitted, and `unit` is that of lengths. The
-    last four are the fingerprints of a `Signature`.
+    `born` is whether the normalised Born ratio was fitted, and `unit` is that of lengths.
+    `exposure` is the one to which the emission was scaled, in ms or as a multiple of the
+    excitation's, or 0 if unknown. The last four are the fingerprints of a `Signature`.
     """
 
     method: str
     born: bool
     blank: bool
+    exposure: float
     unit: str
     scanner: str
     mesh: str
@@ -29,13 +34,14 @@ class Conditions:
     def of(cls, result: Result) -> "Conditions":
         facts = asdict(result.fit) | asdict(result.signature)
         facts |= {"normalised": result.tally.normalised, "unit": result.scene.unit}
+        facts |= {name: values.max() for name, values in result.tally.statistics.items()}
         facts["blank"] = result.blank.label if result.blank else ""
         facts = {name: value for name, value in facts.items() if value is not None}
         return cls.read(lambda name: facts.get(name, ""), lambda name: facts.get(name, math.nan))
 
     @classmethod
     def read(cls, text: Callable[[str], str], number: Callable[[str], float]) -> "Conditions":
-        """From a result file's attributes. One that is absent is empty or NaN."""
+        """From a result file's attributes and `REFERENCES`. What is absent is empty or NaN."""
         method = [text("prior") or ("non-negative" if number("nonnegative") else "linear")]
         if text("filter") == "tsvd":
             method.append("tsvd")
@@ -43,10 +49,15 @@ class Conditions:
             method.append(f"alpha {number('alpha'):.3g}" if rule == "given" else rule)
         if not math.isnan(number("background_level")):
             method.append("background")
+        born = bool(number("normalised"))
+        exposure, excitation = map(number, REFERENCES)
+        if born and excitation > 0:
+            exposure /= excitation
         return cls(
             " + ".join(method),
-            bool(number("normalised")),
+            born,
             bool(text("blank")),
+            float(f"{exposure:.4g}") if exposure > 0 else 0.0,
             *map(text, ("unit", "scanner", "mesh", "optics", "model")),
         )
 
@@ -63,15 +74,12 @@ def mixtures(images: Sequence[Conditions]) -> dict[Conditions, list[str]]:
     """A warning for each way in which these images differ, for those that are not as most are."""
     counts = Counter(images)
     found: dict[Conditions, list[str]] = defaultdict(list)
-    for subject, trait in _TRAITS.items():
-        tallies = Counter(filter(None, map(trait, images)))
-        if len(tallies) > 1:
-            (usual, _), *_ = ranked = tallies.most_common()
-            listed = ", ".join(f"{count} {value}" for value, count in ranked)
-            detail = f"{len(tallies)} of them" if subject == _SCANNERS else listed
-            for conditions in counts:
-                if trait(conditions) not in (usual, ""):
-                    found[conditions].append(_mixed(f"{subject} ({detail})"))
+    for trait, phrase in _TRAITS:
+        ranked = Counter(filter(None, map(trait, images))).most_common()
+        listed = ", ".join(f"{count} {value}" for value, count in ranked)
+        for conditions in counts:
+            if trait(conditions) and trait(conditions) != ranked[0][0]:
+                found[conditions].append(phrase.format(listed))
     # Each animal has optics and a model of its own. Within one, another means another scale.
     usual_of_mesh: dict[str, Conditions] = {}
     for conditions, _ in counts.most_common():
@@ -87,11 +95,12 @@ def _mixed(subject: str) -> str:
     return f"These images have different {subject}, so their amounts may not compare."
 
 
-_SCANNERS = "scanners or gains"
-_TRAITS: dict[str, Callable[[Conditions], str]] = {
-    "methods": lambda conditions: conditions.method,
-    "data": lambda conditions: conditions.data,
-    "baselines": lambda conditions: "less a blank" if conditions.blank else "without a blank",
-    "units of length": lambda conditions: conditions.lengths,
-    _SCANNERS: lambda conditions: conditions.scanner,
-}
+# What may differ, or is empty if unknown; and the warning, with a place for the numbers of images.
+_TRAITS: list[tuple[Callable[[Conditions], object], str]] = [
+    (lambda c: c.method, _mixed("methods ({})")),
+    (lambda c: c.data, _mixed("data ({})")),
+    (lambda c: "less a blank" if c.blank else "without a blank", _mixed("baselines ({})")),
+    (lambda c: c.lengths, _mixed("units of length ({})")),
+    (lambda c: c.exposure, f"{_mixed('exposures')} {EXPOSURE_REMEDY}"),
+    (lambda c: c.scanner, _mixed("scanners or gains")),
+]

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import tomlkit
 from pydantic import Field, ValidationError
 
-from reconstruction.analysis.conditions import Conditions
+from reconstruction.analysis.conditions import EXPOSURE_REMEDY, Conditions
 from reconstruction.analysis.intervals import ErrorBudget
 from reconstruction.analysis.meter import Meter, Quantities
 from reconstruction.analysis.regions import Ball
@@ -50,6 +50,7 @@ class Standard(Section):
     born: bool
     length_unit: str
     linear: bool
+    exposure: NonNegative = 0.0
     warnings: list[str] = Field(default_factory=list)
     errors: _Errors | None = None
 
@@ -84,6 +85,8 @@ class Standard(Section):
         if self.linear != _is_linear(image):
             reasons.append(f"is {'a' if self.linear else 'no'} linear image, unlike this one")
         found = [f"The standard {reason}, so the quantities may be far off." for reason in reasons]
+        if self.exposure and image.exposure and self.exposure != image.exposure:
+            found.append(f"The standard has another exposure than this scan. {EXPOSURE_REMEDY}")
         return found + [f"The standard had a warning: {warning}" for warning in self.warnings]
 
 
@@ -118,6 +121,7 @@ def make_standard(result: Result, ball: Ball, quantity: float, unit: str) -> Sta
         born=conditions.born,
         length_unit=conditions.unit,
         linear=_is_linear(conditions),
+        exposure=conditions.exposure,
         warnings=warnings,
         errors=_Errors(**asdict(budget.times(1 / found.amount))) if budget else None,
     )

@@ -4,12 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import percent
 from reconstruction.model.data_space import LegacyBornSpace
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit, Result, ScanInfo
+from reconstruction.model.statistics import light_misfits
 from reconstruction.model.tally import Tally
+from reconstruction.online.background import has_background
+from reconstruction.online.frame_gains import FrameGains
 from reconstruction.online.method import Method
+from reconstruction.online.regularisation import filter_factors
 from reconstruction.online.spectrum import Spectrum
 from reconstruction.setup.config import FINEST_RELATIVE_TOLERANCE
 
@@ -19,6 +24,12 @@ _MUCH_SATURATION = 0.05
 _LEAST_AGREEMENT = 0.75
 _LEAST_CAMERA_AGREEMENT = 0.9
 _GOOD_AGREEMENT = 0.99
+# Above the errors of a mesh and of a calibration, and below those of a shift by 2 mm.
+_MOST_LIGHT_MISFIT = 0.085
+_LEAST_FRAMES = 4
+_ABSURD_YIELD = 5.0  # in 1/mm: no light would get through such an agent
+_MOSTLY = 0.8
+_UNSEEN = 2.0  # the true image's norm over that of its part in the model's range, at most
 
 
 @dataclass(frozen=True)
@@ -47,22 +58,28 @@ def diagnosed(
     result: Result, model: Model, method: Method, spectrum: Spectrum, net: Tally
 ) -> Result:
     """The result with its warnings. `net` is its compressed scan less any blank."""
-    return replace(
-        result, warnings=diagnose(model, spectrum, result.fit, result.tally, result.scan)
-    )
-
-
-def diagnose(
-    model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInfo
-) -> tuple[str, ...]:
-    found = [_missing(tally, scan), _saturation(tally, fit)]
+    tally = result.tally
+    found = [_missing(tally, result.scan), _saturation(tally, result.fit)]
     if not tally.lit.any():
         found.append("Every reading is zero.")
-    elif mismatch := _excitation(model, tally):
-        found.append(mismatch + (f" {_unexplained(fit)}." if fit.residual > _POOR_FIT else ""))
+    elif mistake := _forgotten_excitation(model, result) or _swapped_blank(result):
+        found.append(mistake)
     else:
-        found.append(_fit(model, spectrum, fit, tally, scan))
-    return tuple(filter(None, found))
+        found += _misfits(result, model, method, spectrum, net)
+    return replace(result, warnings=tuple(filter(None, found)))
+
+
+def _misfits(
+    result: Result, model: Model, method: Method, spectrum: Spectrum, net: Tally
+) -> list[str]:
+    """What has a sign of its own is named first. Only then is the model or α blamed."""
+    if disorder := _disorder(model, result):
+        return [disorder]
+    found = [_misplacement(result.tally)]
+    if result.scan.status != "running":
+        frames = _frames(FrameGains.of(model, spectrum, net))
+        found.append(frames or ("" if method.background else _background(model, spectrum)))
+    return found if any(found) else [_fit(model, spectrum, result.fit, result.tally, result.scan)]
 
 
 def _missing(tally: Tally, scan: ScanInfo) -> str:
@@ -89,15 +106,85 @@ def _agreement(tally: Tally) -> float:
     return float(np.median(tally.statistics["agreement"][tally.energy > 0]))
 
 
-def _excitation(model: Model, tally: Tally) -> str:
+def _forgotten_excitation(model: Model, result: Result) -> str:
+    """Raw readings are right only in the model's unit, which a camera's counts are not in."""
+    rules = model.compression.preprocessing
+    if result.tally.normalised or not rules.born:
+        return ""
+    is_absurd = result.scene.unit and np.abs(_linear_image(result)).max() > _ABSURD_YIELD
+    if not (is_absurd or rules.cleaning.excitation_dark.any()):
+        return ""
+    return (
+        "The scan has no excitation readings, so the image is in the detectors' own unit, and its "
+        "amounts are wrong by an unknown factor. Give --excitation, or send those frames too."
+    )
+
+
+def _swapped_blank(result: Result) -> str:
+    if result.blank is None:
+        return ""
+    image = _linear_image(result)
+    if np.sum(image[image < 0] ** 2) <= _MOSTLY * np.sum(image**2):
+        return ""
+    return (
+        "The blank is brighter than the scan, so the image is negative or empty. Were the scan "
+        "and the blank exchanged, or is the blank's exposure longer?"
+    )
+
+
+def _linear_image(result: Result) -> Floats:
+    linear = result.linear_concentration
+    return result.concentration if linear is None else linear
+
+
+def _disorder(model: Model, result: Result) -> str:
     """The ratio hides a wrong order of the readings from the residual, but not from this."""
     least = _LEAST_CAMERA_AGREEMENT if model.compression.frame_shape else _LEAST_AGREEMENT
-    if _agreement(tally) >= least:
+    if _agreement(result.tally) >= least:
         return ""
     return (
         "The excitation readings fit the model badly, so the image is likely wrong. Check the "
-        "order of the optodes and which way up the frames are; `fluostream calibrate` names the "
-        "usual mistakes."
+        "order of the sources and the detectors, and which way up the frames are; `fluostream "
+        "calibrate` names the usual mistakes."
+    ) + (f" {_unexplained(result.fit)}." if result.fit.residual > _POOR_FIT else "")
+
+
+def _misplacement(tally: Tally) -> str:
+    """A shift along the animal shows in some of the frames only."""
+    misfits = light_misfits(tally.statistics)
+    if len(misfits) < _LEAST_FRAMES or (misfit := np.quantile(misfits, 0.8)) < _MOST_LIGHT_MISFIT:
+        return ""
+    return (
+        f"The excitation frames differ from the model by {percent(float(misfit))}: the animal's "
+        "pose, the beams or the optics are not as configured, and targets may be millimetres off. "
+        "Run `fluostream calibrate` on these frames, and build the model again."
+    )
+
+
+def _frames(gains: FrameGains | None) -> str:
+    remedy = "If the exposures differ, give them with --exposure and --excitation-exposure"
+    if gains and (outliers := gains.outliers()):
+        named = ", and ".join(
+            f"frame {source} is {factor:.2g} times" for source, factor in outliers.items()
+        )
+        return (
+            f"Counting from 0, {named} as bright as the other frames predict, which biases the "
+            f"amounts. {remedy}; or else record the scan again."
+        )
+    if gains and gains.are_unequal():
+        return (
+            "The frames disagree with each other, each by a factor, so the amounts are wrong. "
+            f"{remedy}. Otherwise check that the frames are in the order of the sources."
+        )
+    return ""
+
+
+def _background(model: Model, spectrum: Spectrum) -> str:
+    if not has_background(model, spectrum):
+        return ""
+    return (
+        "Much of the signal is a glow of the whole body, such as autofluorescence, which adds to "
+        "the amounts of targets. Fit it with --background, or subtract a --blank."
     )
 
 
@@ -116,14 +203,13 @@ def _fit(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInf
             f"[reduction] relative_tolerance = {_finer_tolerance(model)}{_or_version_2(model)}."
         )
     if fit.residual > _POOR_FIT:
-        causes = "the order of the optodes, the optics, the gains and alpha"
+        causes = "the order of the sources and detectors, the exposures, the dark level and alpha"
         advice = (
             ", and whether version = 2 in the configuration helps" if _unweighted(model) else ""
         )
         return f"The data fit the model badly: {_unexplained(fit)}. Check {causes}{advice}."
-    truncated = certificate.truncation_error > 0 and not isinstance(
-        model.compression.space, LegacyBornSpace
-    )
+    is_legacy = isinstance(model.compression.space, LegacyBornSpace)
+    truncated = certificate.truncation_error > 0 and not is_legacy
     far_under = fit.alpha < (0.08 * certificate.error_bound) ** 2
     if fit.alpha_rule == "given" and truncated and far_under and tail.share > 0.05:
         tolerance = _rounded(np.sqrt(fit.alpha) / certificate.operator_norm)
@@ -145,12 +231,19 @@ def _too_coarse(model: Model, spectrum: Spectrum, fit: Fit, tail: _Tail) -> bool
         largest = space.fit_weights().max()
         unsure = certificate.error_bound * largest > 0.05 * spectrum.values[0]
         return bool(unsure and spectrum.outside > 0.02**2 * spectrum.energy)
-    # Noise and readings in a wrong order would be strongest in the tail.
-    if fit.residual > _POOR_FIT and tail.share < 0.1:
-        return True
-    if not tail.alive:
+    # By the certificate, the reduction loses at most its bound times the image's norm. A finer
+    # model explains no more than that, nor what a constraint or a prior leaves unexplained.
+    values, bound = spectrum.values, certificate.error_bound
+    norm = np.linalg.norm(spectrum.data * values / (values**2 + bound**2))
+    if spectrum.outside > (_UNSEEN * bound * norm) ** 2:
         return False
-    return fit.residual > 0.1 or (tail.share > 0.5 and fit.residual > 0.04) or tail.share > 0.8
+    lost = spectrum.data * (1 - filter_factors(values, fit.alpha, fit.filter))
+    residual = np.sqrt((lost @ lost + spectrum.outside) / (spectrum.energy or 1))
+    # Noise and readings in a wrong order would be strongest in the tail.
+    if residual > _POOR_FIT and tail.share < 0.1:
+        return True
+    is_large = residual > 0.1 or (tail.share > 0.5 and residual > 0.04) or tail.share > 0.8
+    return tail.alive and bool(is_large)
 
 
 def _finer_tolerance(model: Model) -> str:

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from h5py import h5a, h5d, h5f, h5l, h5p, h5s, h5t
+from h5py import h5a, h5d, h5f, h5g, h5l, h5p, h5s, h5t
 
-from reconstruction.analysis.conditions import Conditions
+from reconstruction.analysis.conditions import REFERENCES, Conditions
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.store.hdf5 import FORMAT_VERSION, kind_of, read_file
@@ -91,7 +91,13 @@ def _is_another_kind(path: Path) -> bool:
 def _read_in_full(path: Path) -> tuple[StoredScan, Floats]:
     image = load_result(path).concentration
     with read_file(path, "result") as file:
-        text, number = partial(file.get, default=""), partial(file.get, default=math.nan)
+        text = partial(file.get, default="")
+
+        def number(name: str) -> float:
+            if name in REFERENCES and f"compressed/{name}" in file:
+                return float(file.array(f"compressed/{name}").max())
+            return float(file.get(name, math.nan))
+
         return _stored_scan(path, text, number, "uncertainty" in file), image
 
 
@@ -105,7 +111,9 @@ def _read_quickly(path: Path) -> tuple[StoredScan, Floats] | None:
         file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, _NO_LOCK)
         text, number = partial(_text, file), partial(_number, file)
         if text("format") == "fluostream-result" and number("format_version") <= FORMAT_VERSION:
-            return _stored_scan(path, text, number, file.links.exists(b"uncertainty")), _image(file)
+            return _stored_scan(path, text, number, file.links.exists(b"uncertainty")), _array(
+                file, b"concentration"
+            )
     return None
 
 
@@ -127,10 +135,10 @@ def _stored_scan(
     )
 
 
-def _image(file: Any) -> Floats:
-    if file.links.get_info(b"concentration").type != h5l.TYPE_HARD:
+def _array(group: Any, name: bytes) -> Floats:
+    if group.links.get_info(name).type != h5l.TYPE_HARD:
         raise ValueError("a link")
-    dataset = h5d.open(file, b"concentration")
+    dataset = h5d.open(group, name)
     (nodes,) = dataset.shape
     # A chunked dataset cannot draw on other files.
     if nodes > _MOST_NODES or dataset.get_create_plist().get_layout() != h5d.CHUNKED:
@@ -154,6 +162,11 @@ def _text(file: Any, name: str) -> str:
 
 
 def _number(file: Any, name: str) -> float:
+    if name in REFERENCES:
+        if file.links.get_info(b"compressed").type != h5l.TYPE_HARD:
+            raise ValueError("a link")
+        group = h5g.open(file, b"compressed")
+        return float(_array(group, name.encode())[0]) if name.encode() in group else math.nan
     if not h5a.exists(file, name.encode()):
         return math.nan
     attribute = h5a.open(file, name.encode())
