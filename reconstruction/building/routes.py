@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import accumulate, compress, pairwise
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats, squared_rows
+from reconstruction.core.arrays import Bools, Floats, blocks, squared_rows
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import serial_blas
 from reconstruction.forward import fields
 from reconstruction.forward.multifrontal import Factor
-from reconstruction.forward.optodes import Optodes
+from reconstruction.forward.optodes import Optodes, joined
 from reconstruction.forward.problem import Problem, View
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline import measured, reduction
@@ -39,6 +39,9 @@ _MOST_SOLVES = 1024
 _MOST_WHOLE = 3000
 _MOST_WHOLE_BYTES = 3e9
 _SOLVE_COST = 3  # the time that an entry of the factor takes, over one of stored fields
+_SOLVES_TOGETHER = 192
+# What different views drop lies partly at different nodes: it grows as this power of their number.
+_OVERLAP = 0.75
 _MOST_ROUNDING = 0.05  # of δ²
 
 
@@ -127,12 +130,14 @@ class _Task:
 
     def by_measuring(self, factors: list[Factor]) -> TensorReduction | None:
         rounded = [factors.pop(0).in_single_precision(in_place=True) for _ in range(2)]
-        sketches, whole = zip(
-            *(self._in_single_precision(rounded, v) for v in self._views), strict=True
-        )
-        del rounded
-        # What different views drop lies mostly at different nodes, so it hardly adds up.
-        modes = self._modes(sketches, measured.MODES_SHARE / np.sqrt(len(whole)))
+        sketches, whole = [], []
+        together = max(_SOLVES_TOGETHER // min(map(len, _sides(self._views[0]))), 1)
+        for group in blocks(len(self._views), together):
+            of_group, operator = self._in_single_precision(rounded, self._views[group])
+            sketches += of_group
+            whole.append(operator)
+        del rounded, of_group
+        modes = self._modes(sketches, measured.MODES_SHARE / len(sketches) ** _OVERLAP)
         found = measured.reduce_and_measure(
             modes, whole, self._goal, self._rng, self._memory, self._progress
         )
@@ -143,26 +148,34 @@ class _Task:
         return self._stacked(sources, detectors, *found, modes.penalty)
 
     def _in_single_precision(
-        self, factors: list[Factor], view: View
-    ) -> tuple[tuple[Sketch, Sketch], measured.WholeOperator]:
-        """The view's sketches, and its T in the form in which it is quickest to apply."""
+        self, factors: list[Factor], views: Sequence[View]
+    ) -> tuple[list[tuple[Sketch, Sketch]], measured.WholeOperator]:
+        """These views' sketches, and their T in the form in which it is quickest to apply."""
         nodes = len(self._support)
         sides = [
-            fields.OptodeFields(factor, optodes[_loaded(optodes)], self._support)
-            for factor, optodes in zip(factors, _sides(view), strict=True)
+            [side[_loaded(side)] for side in of_views]
+            for of_views in zip(*map(_sides, views), strict=True)
         ]
-        fewer, more = sorted(range(2), key=lambda side: sides[side].count)
+        fewer, more = sorted(range(2), key=lambda side: sum(map(len, sides[side])))
         most = min(_MOST_WHOLE, _MOST_WHOLE_BYTES / (4 * nodes * len(self._views)))
-        most = max(most, sides[fewer].count)
-        u, v = (
-            Sketch(side, nodes, self._rng, self._memory, whole=side.count <= most) for side in sides
+
+        def sketch(side: int, optodes: Optodes) -> Sketch:
+            light = fields.OptodeFields(factors[side], optodes, self._support)
+            whole = side == fewer or light.count <= most
+            return Sketch(light, nodes, self._rng, self._memory, whole=whole)
+
+        sketches = [[sketch(side, optodes) for optodes in sides[side]] for side in range(2)]
+        other: Fields = fields.OptodeFields(factors[more], joined(sides[more]), self._support)
+        cheaper_stored = other.count <= min(most, _SOLVE_COST * factors[more].entries / nodes)
+        if cheaper_stored and len(views) == 1:
+            other = measured.StoredFields(sketches[more][0].panels[0])
+        operator = measured.WholeOperator(
+            fields=np.hstack([kept.panels[0] for kept in sketches[fewer]]),
+            fields_of_sources=fewer == 0,
+            other=other,
+            views=list(zip(_places(sides[more]), _places(sides[fewer]), strict=True)),
         )
-        other: Fields = sides[more]
-        worth_storing = _SOLVE_COST * factors[more].entries / (nodes * len(self._views))
-        if other.count <= min(most, worth_storing):
-            other = measured.StoredFields((u, v)[more].panels[0])
-        kept = (u, v)[fewer].panels[0]
-        return (u, v), measured.WholeOperator(kept, fields_of_sources=fewer == 0, other=other)
+        return list(zip(*sketches, strict=True)), operator
 
     def by_bounding(self, factors: list[Factor]) -> TensorReduction:
         bases = [fields.OrthonormalBasis(side.gram) for side in _sides(self._views[0])]
@@ -216,6 +229,11 @@ class _Task:
 
 def _sides(view: View) -> tuple[Optodes, Optodes]:
     return view.sources, view.detectors
+
+
+def _places(parts: Sequence[Optodes]) -> list[slice]:
+    """Where each part is found once they are joined."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(len, parts), initial=0))]
 
 
 def _loaded(optodes: Optodes) -> Bools:

@@ -8,6 +8,7 @@ the modes and landmarks. It also frees the steps from having to be exact, so the
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -57,21 +58,29 @@ class StoredFields:
 
 @dataclass(frozen=True)
 class WholeOperator:
-    """One view's T for all optodes: the `fields` of one side, and solves for the `other`."""
+    """T of some views, for all optodes: the `fields` of one side, and solves for the `other`.
+
+    Solves are far cheaper many at a time, so the views share them. `views` has each one's optodes
+    among those of `other` and of `fields`. Data are a list of the views' (detectors, sources).
+    """
 
     fields: Floats
     fields_of_sources: bool
     other: Fields
+    views: Sequence[tuple[slice, slice]] = ((slice(None), slice(None)),)
 
-    def __call__(self, density: Floats) -> Floats:
+    def __call__(self, density: Floats) -> list[Floats]:
         """Vᵀ diag(density) U."""
         size = np.abs(density).max()
-        data = np.multiply(self.other.adjoint(self.fields, density / size), size, dtype=float)
-        return np.asarray(data if self.fields_of_sources else data.T)
+        crossed = self.other.adjoint(self.fields, density / size)
+        data = [np.multiply(crossed[view], size, dtype=float) for view in self.views]
+        return data if self.fields_of_sources else [part.T for part in data]
 
-    def adjoint(self, data: Floats) -> Floats:
-        size = np.abs(data).max() or 1.0
-        mixtures = (data if self.fields_of_sources else data.T) / size
+    def adjoint(self, data: Sequence[Floats]) -> Floats:
+        size = max(np.abs(part).max() for part in data) or 1.0
+        mixtures = np.zeros((self.other.count, self.fields.shape[1]))
+        for view, part in zip(self.views, data, strict=True):
+            mixtures[view] = (part if self.fields_of_sources else part.T) / size
         image = np.vecdot(self.other.apply(mixtures), self.fields)
         return np.asarray(size * image.astype(float))
 
@@ -153,13 +162,13 @@ class _Residual:
 
     def __call__(self, image: Floats) -> Floats:
         roots, reduced = np.sqrt(self.modes.mass / self.modes.penalty), self.reduced
-        data = list(in_parallel(lambda view: view(roots * image), self.whole))
-        views = list(zip(data, *self._bases, strict=True))
+        groups = [whole(roots * image) for whole in self.whole]
+        views = list(zip(chain(*groups), *self._bases, strict=True))
         in_modes = np.hstack([product(q_m.T, part @ q_x) for part, q_x, q_m in views])
         kept = np.hsplit(reduced.expand(reduced.coordinates(in_modes)), len(views))
         for (part, q_x, q_m), matrix in zip(views, kept, strict=True):
             part -= product(q_m, matrix @ q_x.T)
-        back = summed(lambda view: self.whole[view].adjoint(data[view]), range(len(data)))
+        back = np.sum(list(map(WholeOperator.adjoint, self.whole, groups)), axis=0)
         return np.asarray(roots * back / self.limit)
 
     @cached_property

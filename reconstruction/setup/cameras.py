@@ -24,6 +24,7 @@ from reconstruction.setup.projection import Projection, projection_of
 
 _SAMPLES = 4  # lines of sight along each side of a bin, at most
 _MOST_BINS = 4096
+_MOST_THINNING = 4
 # Under a camera in reflection every pair has its own weight, and the build grows with the pairs.
 _MOST_PAIRS_IN_REFLECTION = 20_000
 
@@ -135,7 +136,8 @@ def _bin_width(
 
     rows, columns = np.meshgrid(*(np.linspace(0, n - 1, min(n, 32)) for n in raster.frame))
     hits = camera.hits(surface, raster.at(rows.ravel(), columns.ravel()))
-    most = _MOST_BINS
+    # The views see much of the same skin, so each of many needs fewer bins.
+    most = _MOST_BINS / min(views, _MOST_THINNING)
     if sees_the_sources(sources[: len(sources) // views], hits.places[hits.found], mesh):
         most = min(most, max(_MOST_PAIRS_IN_REFLECTION // len(sources), 64))
     sides = [n * pitch for n, pitch in zip(raster.frame, raster.pitches, strict=True) if pitch]

@@ -106,7 +106,7 @@ def test_the_allowance_covers_the_rounding_of_the_operator():
     exact = dense.operator(model.norm_weights)
     roots = dense.mass / np.sqrt(model.norm_weights)
     strongest = np.linalg.eigh(exact.T @ exact)[1][:, -1]
-    slip = np.linalg.norm(whole(roots * strongest).ravel() - exact @ strongest)
+    slip = np.linalg.norm(whole(roots * strongest)[0].ravel() - exact @ strongest)
     certificate = model.certificate
     assert 0 < 10 * slip < certificate.rounding_error**2 / (2 * certificate.error_bound)
     parts = certificate.selection_error, certificate.truncation_error, certificate.rounding_error
