@@ -1,19 +1,15 @@
 """A built model: everything the online stage needs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.errors import FluostreamError
-from reconstruction.core.shapes import check_frame, checked_matrix
 from reconstruction.core.threads import for_each
 from reconstruction.model.background import BackgroundModel
 from reconstruction.model.batches import checked_readings
-from reconstruction.model.cleaning import as_float
 from reconstruction.model.compression import Compression
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
 from reconstruction.model.scene import Scene
@@ -73,33 +69,6 @@ class Model:
     ) -> Tally:
         """Compress a whole scan as the compressor does its frames."""
         return self.compression.tally(readings, excitation, exposure_ms, excitation_exposure_ms)
-
-    def batches(
-        self, readings: ArrayLike, excitation: ArrayLike | None
-    ) -> Iterator[tuple[Ints, Floats, Floats | None]]:
-        """Sources with their frames of both channels. A source without readings is left out."""
-        matrices = [self.checked(readings, "The readings")]
-        if excitation is not None:
-            matrices.append(self.checked(excitation, "The excitation readings"))
-        pixels, count = self.shape
-        for columns in blocks(count, 2**19 // pixels):
-            sources = np.arange(count)[columns]
-            frames = np.empty((len(matrices), len(sources), pixels))
-            for matrix, out in zip(matrices, frames, strict=True):
-                as_float(matrix[:, columns].T, out)
-            present = ~np.isnan(frames[0]).all(axis=1)
-            frames = frames if present.all() else frames[:, present]
-            if present.any():
-                yield sources[present], frames[0], None if excitation is None else frames[1]
-
-    def checked(self, readings: ArrayLike, name: str) -> NDArray[Any]:
-        """`readings` as a real matrix of this model's shape. A stack of frames becomes one."""
-        array = readings if isinstance(readings, np.ma.MaskedArray) else np.asarray(readings)
-        pixels, sources = self.shape
-        if array.ndim == 3 and len(array) == sources:
-            check_frame(array.shape[1:], pixels, self.compression.frame_shape, name)
-            array = array.reshape(sources, pixels).T
-        return checked_matrix(array, self.shape, name)
 
     def synthesise(self, coefficients: Floats) -> Floats:
         """The concentration with these coefficients in the basis, on every node of the mesh."""

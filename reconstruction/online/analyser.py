@@ -32,7 +32,7 @@ class _Form:
 
 
 @dataclass(frozen=True)
-class Misfit:
+class FilledSpectrum:
     """A spectrum in which the `holes` (h, N), if any, still count as readings of zero."""
 
     spectrum: Spectrum
@@ -72,7 +72,7 @@ class Misfit:
 
 
 class Analyser:
-    """The maker of each scan's `Misfit`. One thread at a time may use it."""
+    """The maker of each scan's `FilledSpectrum`. One thread at a time may use it."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._compression = model, model.compression
@@ -80,17 +80,17 @@ class Analyser:
         self._columns = PairColumns(model)
         self._forms: dict[bytes, _Form] = {}
 
-    def __call__(self, tally: Tally, *, may_fill: bool = False) -> Misfit:
+    def __call__(self, tally: Tally, *, may_fill: bool = False) -> FilledSpectrum:
         """Without `may_fill` the misfit has no holes."""
         pattern = Pattern.of(tally, self._compression)
         if not (may_fill and self._can_fill(pattern)):
-            return Misfit(self._spectrum(tally, self._form(pattern)))
+            return FilledSpectrum(self._spectrum(tally, self._form(pattern)))
         form = self._form(pattern.without_holes())
         holes = self._columns.remembered(pattern.holes)
         if form.analysis is not None:
             holes = holes @ form.analysis.T
         form = replace(form, pairs=form.pairs - len(holes))
-        return Misfit(self._spectrum(tally, form), holes)
+        return FilledSpectrum(self._spectrum(tally, form), holes)
 
     def anticipate(self, tally: Tally, *, may_fill: bool) -> None:
         """Do now what the end of this running scan is likely to need."""

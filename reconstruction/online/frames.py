@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reconstruction.core.arrays import Floats
+from reconstruction.model.batches import batches
 from reconstruction.model.model import Model
 from reconstruction.model.result import Result
+from reconstruction.online.background import background_coordinates
 from reconstruction.online.gaps import Pattern
 
 
@@ -34,18 +36,18 @@ def compare_frames(
         measured = space.unfold(result.tally.matrix) / np.where(weights != 0, weights, 1)
     else:
         measured = np.zeros(space.shape)
-        for batch, frames, light in model.batches(readings, excitation):
-            measured[batch] = rules.prepare(batch, frames, light, space.ratio_rule).values
+        for batch, frames, light in batches(rules, readings, excitation):
+            measured[batch] = compression.prepare(result.tally, batch, frames, light).values
     counted = Pattern.of(result.tally, compression).counted(compression)
     density = model.norm_weights * result.concentration[model.support]
     coordinates = model.singular_values * (model.reduced.synthesis_basis @ density.astype("f4"))
+    coordinates = coordinates + background_coordinates(model, result)
     predicted = space.unfold(model.reduced.expand(coordinates))
     if result.blank:
         counted &= Pattern.of(result.blank.tally, compression).counted(compression)
         squares = space.fit_weights() ** 2
-        predicted += space.unfold(result.blank.tally.matrix) / np.where(
-            squares > 0, squares, np.inf
-        )
+        blank = space.unfold(result.blank.tally.matrix)
+        predicted += blank / np.where(squares > 0, squares, np.inf)
     counted &= weights != 0
     predicted = np.divide(predicted, weights, out=np.full(counted.shape, np.nan), where=counted)
     binning = rules.cleaning.binning

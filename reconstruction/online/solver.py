@@ -12,7 +12,7 @@ from reconstruction.model.model import Model
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
-from reconstruction.online.analyser import Analyser, Misfit
+from reconstruction.online.analyser import Analyser, FilledSpectrum
 from reconstruction.online.background import Separation, Separator, require_background
 from reconstruction.online.blank import Subtractor
 from reconstruction.online.diagnosis import diagnosed
@@ -28,7 +28,7 @@ class Draft:
     """The linear image, and what `Solver.finish` needs. `net` is the scan less its blank."""
 
     result: Result
-    data: Misfit
+    data: FilledSpectrum
     net: Tally
 
 
