@@ -17,7 +17,13 @@ from reconstruction.readers.meshes.raw import (
     renumbered,
     whole,
 )
-from reconstruction.readers.meshes.scanning import Cursor, Rows, plain_text, without_comments
+from reconstruction.readers.meshes.scanning import (
+    Cursor,
+    Rows,
+    plain_text,
+    warn_of_open_end,
+    without_comments,
+)
 
 # Shapes by dimension and number of nodes.
 _SHAPES = {
@@ -33,7 +39,9 @@ _KEYWORD = re.compile(rb"\n[ \t]*([A-Za-z]\w*)")
 
 
 def read_netgen(path: Path) -> RawMesh:
-    sections = _sections(without_comments(_text(path)))
+    text = _text(path)
+    warn_of_open_end(text, path)
+    sections = _sections(without_comments(text))
     if "points" not in sections:
         raise Unreadable("it has no section 'points', so it was cut short or is not from Netgen")
     nodes = sections["points"]

@@ -1,6 +1,7 @@
 """Words and numbers from large files, as text or binary."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,16 @@ def plain_text(path: Path) -> bytes:
     if data.isascii() and not any(mark in data for mark in (b"\0", b"\r", b"\x1a")):
         return data
     return read_text(path, MAX_MESH_BYTES).encode()
+
+
+def warn_of_open_end(text: bytes, path: Path) -> None:
+    """Programs end their last line, and a last number that has lost digits is still a number."""
+    if text[-1:].isdigit() or text.endswith(b"."):
+        warnings.warn(
+            f"{path} ends in a number with no line break, so it may be cut short and that number "
+            "wrong. Copy it again, or end its last line.",
+            stacklevel=2,
+        )
 
 
 def without_comments(text: bytes) -> bytes:

@@ -36,6 +36,9 @@ def cell_blocks(types: Ints, cells: Rows) -> list[Block]:
         raise Unreadable("its cells need more node numbers than it lists")
     types = np.where((types == POLYGON) & (cells.widths == 3), 5, types)
     types = np.where((types == POLYGON) & (cells.widths == 4), 9, types)
+    # A last type that has lost a digit would pass for a vertex or a line, and be left out.
+    if len(types) and types[-1] in (1, 2, 3) and cells.widths[-1] > 3:
+        raise Unreadable("the type of its last cell seems cut short")
     codes = np.unique(types).tolist()
     solid = any(code in _SHAPES and _SHAPES[code].dimension == 3 for code in codes)
     blocks = []

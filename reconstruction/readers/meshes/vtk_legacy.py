@@ -19,7 +19,13 @@ from reconstruction.readers.meshes.raw import (
     node_count,
     whole,
 )
-from reconstruction.readers.meshes.scanning import Cursor, Rows, ends_early, plain_text
+from reconstruction.readers.meshes.scanning import (
+    Cursor,
+    Rows,
+    ends_early,
+    plain_text,
+    warn_of_open_end,
+)
 
 _TYPES = {
     "float": "f4",
@@ -42,6 +48,7 @@ _COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 _COMPONENTS |= dict.fromkeys(("GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"), 1)
 # The cell type that stands for each list of a POLYDATA, in the order of its cell arrays.
 _POLYDATA = {"VERTICES": 2, "LINES": 4, "POLYGONS": vtk_cells.POLYGON, "TRIANGLE_STRIPS": 6}
+_END_THE_LINE = "Copy it again. If it is whole, add a line break at its end."
 
 
 @dataclass
@@ -66,15 +73,21 @@ def read_vtk_legacy(path: Path, *, binary: bool) -> RawMesh:
     geometry = _Geometry()
     data: dict[str, dict[str, NDArray[Any]]] = {"POINT_DATA": {}, "CELL_DATA": {}}
     target: dict[str, NDArray[Any]] = {}
-    count = 0
+    count, keyword, in_geometry = 0, "", False
     while not cursor.finished():
         keyword = cursor.word().upper()
+        in_geometry = _geometry(cursor, keyword, geometry)
         if keyword in data:
             target, count = data[keyword], cell_count(int(cursor.word()))
         elif keyword == "FIELD":
             target |= _field(cursor, count)
-        elif not _geometry(cursor, keyword, geometry):
+        elif not in_geometry:
             target |= _attribute(cursor, keyword, count)
+    # A last number that has lost digits is still a number. Types are checked against their cells.
+    if not binary and content[-1:].strip() and keyword != "CELL_TYPES":
+        if in_geometry:
+            raise Unreadable("it ends within a line, so it seems cut short", _END_THE_LINE)
+        warn_of_open_end(content, path)
     points, blocks = _mesh(path, geometry)
     return RawMesh(points, blocks, data["POINT_DATA"], data["CELL_DATA"])
 

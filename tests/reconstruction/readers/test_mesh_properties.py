@@ -1,6 +1,7 @@
 """Every mesh reader gives back what was written, and explains whatever else it is given."""
 
 import re
+import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -102,3 +103,18 @@ def test_a_mesh_that_is_cut_short_never_passes_for_a_smaller_one(name):
                 # Abaqus and NIRFAST announce no counts, so a cut at a line's end does not show.
                 uncounted = path.suffix in (".inp", ".elem")
                 assert np.array_equal(cells, mesh.cells[: len(cells)] if uncounted else mesh.cells)
+
+
+@pytest.mark.parametrize("name", ["text-4.vtk", "text-5.vtk", "text.vol"])
+@pytest.mark.parametrize("newline", [b"\n", b"\r\n"])
+def test_a_cut_within_a_last_number_is_noticed(name, newline):
+    with written(name, (2, 1, 1), 0) as (path, mesh):
+        data = re.sub(rb"\r?\n", newline, path.read_bytes())
+        ends = [match.start() for match in re.finditer(rb"\s+(CELL_DATA|endmesh|\Z)", data)]
+        for length in {end - back for end in ends for back in range(4)}:
+            path.write_bytes(data[:length])
+            with suppress(FluostreamError, UserWarning), warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*cut short")
+                found = read(path).mesh
+                assert np.array_equal(found.cells, mesh.cells)
+                assert np.allclose(found.points, mesh.points, rtol=1e-10, atol=0)
