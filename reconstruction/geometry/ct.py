@@ -18,8 +18,8 @@ _BLUR = 0.6
 # In mm. What a ball of the first radius cannot enter is no body, or no open air. A bed that runs
 # straight along the scan may be as thick as a ball of the second.
 _THIN, _BED = 0.9, 3.5
-# Such a bed is in this share of the slices, and is this many mm wide.
-_THROUGHOUT, _BED_WIDTH = 0.9, 10.0
+# Such a bed is in this share of the slices, and stands out this many mm from the body.
+_THROUGHOUT, _BED_WIDTH = 0.9, 6.0
 # Tissue stands out from air by this many times their scatter.
 _CONTRAST = 5.0
 
@@ -47,35 +47,37 @@ def grey_levels(values: NDArray[Any]) -> GreyLevels | None:
     padded = np.zeros(sample.shape, bool)
     for axis in range(3):
         padded |= (sample == corner).all(axis, keepdims=True)
-    known = np.isfinite(sample)
     if padded.any():
-        for unpadded in ([sample != corner] if _is_bright(sample, corner) else []) + [~padded]:
-            if levels := two_levels(sample, known & unpadded):
-                return GreyLevels(*levels, corner)
-    levels = two_levels(sample, known)
+        # Air is the darkest, so a corner that is brighter than much else is padding everywhere.
+        padding = sample == corner if np.mean(sample < corner) > 0.1 else padded
+        if levels := two_levels(np.where(padding, np.nan, sample)):
+            return GreyLevels(*levels, corner)
+    levels = two_levels(sample)
     return GreyLevels(*levels) if levels else None
 
 
-def _is_bright(sample: Floats, value: float) -> bool:
-    return bool(np.mean(sample < value) > 0.1)
+def two_levels(sample: Floats) -> tuple[float, float] | None:
+    """The dark and the bright level of a volume, apart from NaN, if they stand out from noise.
 
-
-def two_levels(sample: Floats, counted: Bools | bool = True) -> tuple[float, float] | None:
-    """Ridler and Calvard's iteration, with medians, which bone, metal and lungs hardly move."""
-    # A local median lowers the noise and keeps the levels.
-    smooth = np.median([np.roll(sample, step, axis) for step in (-1, 0, 1) for axis in range(3)], 0)
-    values = smooth[counted & np.isfinite(smooth)]
+    This is Ridler and Calvard's iteration with medians, which bone, metal and lungs hardly move.
+    """
+    smooth = sample
+    for axis in range(3):
+        smooth = (np.roll(smooth, -1, axis) + smooth + np.roll(smooth, 1, axis)) / 3
+    values = smooth[np.isfinite(smooth)]
     if not values.size:
         return None
     low, high = np.percentile(values, [20, 99.5])
     threshold = low + (high - low) / 4
-    for _ in range(6):
-        classes = values[values <= threshold], values[values > threshold]
-        if not classes[1].size:
+    for _ in range(4):
+        # Only the inside of thick parts counts, which leaves out their edges and the bed.
+        inside = _eroded(smooth > threshold, np.ones((3, 3, 3), bool))
+        dark, bright = values[values <= threshold], smooth[inside]
+        if not (dark.size and bright.size):
             return None
-        air, tissue = (float(np.median(each)) for each in classes)
+        air, tissue = float(np.median(dark)), float(np.median(bright))
         threshold = (air + tissue) / 2
-    scatter = np.median(np.abs(classes[0] - air)) + np.median(np.abs(classes[1] - tissue))
+    scatter = np.median(np.abs(dark - air)) + np.median(np.abs(bright - tissue))
     return (air, tissue) if tissue - air > _CONTRAST * scatter else None
 
 
@@ -86,7 +88,9 @@ def thresholded(
     grid = VoxelGrid(affine, values.shape)
     extent = grid.steps * grid.shape
     step = max(min(_STEP, extent.max() / 100), (extent.prod() / _MOST_VOXELS) ** (1 / 3))
+    # Voxels of about that size stay, so that flat faces keep their place.
     counts = np.maximum(np.rint(extent / step), 1).astype(int)
+    counts = np.where(np.abs(grid.steps / step - 1) < 0.3, grid.shape, counts)
     along_x, along_y, along_z = map(_resampling, grid.shape, counts)
     air, padding = (levels.air, levels.padding) if levels else (threshold - 1, np.nan)
     slabs = []
@@ -131,18 +135,36 @@ def _straight_bed(solid: Bools, steps: Floats) -> Bools:
     """Wide, flat parts that have the same section in nearly all slices, as no animal has."""
     bed = np.zeros_like(solid)
     for axis in range(3):
-        across = np.delete(steps, axis)
         slices = np.count_nonzero(np.moveaxis(solid, axis, 0).any(axis=(1, 2)))
-        section = solid.sum(axis) > _THROUGHOUT * slices
-        # A body that both ends of the scan cut off is in all slices too, but is thick.
-        thick = ndimage.binary_opening(section, _ball(_BED, across))
-        parts, _ = ndimage.label(section & ~thick, np.ones((3, 3)))
-        for number, box in enumerate(ndimage.find_objects(parts), 1):
-            if np.hypot(*(across * parts[box].shape)) > _BED_WIDTH:
-                bed |= np.expand_dims(parts == number, axis)
+        shares = solid.sum(axis) / max(slices, 1)
+        bed |= np.expand_dims(_bed_section(shares, np.delete(steps, axis)), axis)
     # A thin slab with nothing on it is a phantom.
     carries = ndimage.minimum_filter(solid & ~bed, np.ceil(_BED / steps).astype(int)).any()
     return bed & carries
+
+
+def _bed_section(shares: Floats, steps: Floats) -> Bools:
+    """The bed within a slice, from the share of all slices in which each pixel is solid."""
+    section, bed = shares > _THROUGHOUT, np.zeros(shares.shape, bool)
+    # A body that both ends of the scan cut off is in all slices too, but is thick.
+    thick = ndimage.binary_opening(section, _ball(_BED, steps))
+    parts, _ = ndimage.label(section & ~thick, np.ones((3, 3)))
+    for number, box in enumerate(ndimage.find_objects(parts), 1):
+        sides = steps * parts[box].shape
+        if np.hypot(*sides) < _BED_WIDTH:
+            continue
+        part = parts == number
+        # So is the middle of any body, but there the shares fall off slowly.
+        rim = ndimage.binary_dilation(part, iterations=2) & ~section
+        if not rim.any() or shares[rim].mean() > 0.5:
+            continue
+        bed |= part
+        # A flat bed runs on under such a thick body.
+        widths = part.sum(axis=sides.argmax(), keepdims=True)
+        full = widths > 0.7 * widths.max()
+        if widths[full].sum() > 0.7 * widths.sum():
+            bed |= section & full
+    return bed
 
 
 def _cavities(solid: Bools, ball: Bools) -> Bools:

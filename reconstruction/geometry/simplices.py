@@ -3,7 +3,6 @@
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from reconstruction.core.arrays import Floats, Ints, squared_rows
 
@@ -50,6 +49,9 @@ class SimplexIndex:
     """Finds the simplices, given as corners (n, c, d), that may lie near a point."""
 
     def __init__(self, corners: Floats) -> None:
+        # The instrument's computer loads this module, and needs no SciPy.
+        from scipy.spatial import KDTree
+
         centres = corners.mean(axis=1)
         radii = np.sqrt(squared_rows(corners - centres[:, None]).max(axis=1))
         # One tree per octave of size: a few large cells must not widen every search.

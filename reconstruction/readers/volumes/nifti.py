@@ -37,9 +37,13 @@ def read_nifti(path: Path) -> Voxels:
         placed = sform_code > 0 or qform_code > 0
         affine = np.array(image.affine) if placed else np.diag([*header.get_zooms()[:3], 1.0])
         sform = affine if placed else LPS_TO_RAS @ affine
-        qform = header.get_qform() if qform_code > 0 else sform
+        # The qform carries the voxel's size, which ITK believes even against the sform.
+        with np.errstate(all="ignore"):
+            stretch = header.get_zooms()[:3] / np.linalg.norm(sform[:3, :3], axis=0)
+        qform = header.get_qform() if qform_code > 0 else sform * [*stretch, 1]
     forms = NiftiForms(np.array([qform, sform]), (qform_code, sform_code, unit % 8))
-    _warn_of_contradiction(forms, stored.shape, path)
+    if qform_code > 0:
+        _warn_of_contradiction(forms, stored.shape, path)
     affine[:3] *= _MILLIMETRES.get(unit % 8, 1.0)
     return Voxels(
         stored,

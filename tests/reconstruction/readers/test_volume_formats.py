@@ -247,7 +247,7 @@ def nifti(path, qform=None, sform=None, codes=(1, 1), unit="mm"):
 
 INPUTS = {
     "noform.nii": (nifti, {"voxel": 0.8}),
-    "tenfold.nii": (lambda path: nifti(path, sform=np.diag([10.0, 10, 10, 1])), {"scale": 0.1}),
+    "tenfold.nii": (lambda path: nifti(path, np.diag([10.0, 10, 10, 1])), {"scale": 0.1}),
     "micron.nii": (lambda p: nifti(p, np.diag([1e3, 1e3, 1e3, 1]) @ oblique(), unit="micron"), {}),
     "scanner.nii": (lambda path: nifti(path, oblique(1), oblique(2)), {}),
     "aligned.nii": (lambda path: nifti(path, oblique(1), oblique(2), (1, 2)), {}),

@@ -74,6 +74,15 @@ def test_the_body_of_a_ct_is_found_without_its_bed(tmp_path, traits):
     assert body.grid.points(np.argwhere(body.labels)).mean(axis=0) == pytest.approx(CENTRE, abs=0.1)
 
 
+def test_the_bed_is_removed_from_under_a_body_that_the_scan_cuts_off(tmp_path):
+    path = tmp_path / "ct.npy"
+    x, _, z = (np.indices((80, 50, 50)) + 0.5) * 0.4
+    body, bed = (np.hypot(x - 16, z - 10) < 8) & (z > 4), (z > 2) & (z < 4)
+    np.save(path, 1000 * (body | bed))
+    found, _ = from_volume(path, configured(path, threshold="auto", voxel=0.4).mesh, set())
+    assert found.filled == pytest.approx(body.sum() * 0.4**3, rel=0.01)
+
+
 def test_a_threshold_is_in_the_units_that_the_header_gives(tmp_path):
     image = nibabel.load(ct(tmp_path / "ct.nii"))
     path = tmp_path / "scaled.nii"
@@ -175,12 +184,12 @@ def labelled(path, air, body, bed=0):
 
 @pytest.mark.parametrize(("air", "body"), [(1, 2), (255, 0)])
 def test_air_need_not_be_zero(tmp_path, air, body):
-    wanted = mesh_source(configured(labelled(tmp_path / "a.nii", 0, 1), spacing=3.0)).mesh
+    wanted = mesh_source(configured(labelled(tmp_path / "a.nii", 0, 1), spacing=2.0)).mesh
     path = labelled(tmp_path / "b.nii", air, body)
     with pytest.warns(UserWarning, match=f"label {air} is taken for air"):
-        assert np.array_equal(mesh_source(configured(path, spacing=3.0)).mesh.cells, wanted.cells)
+        assert np.array_equal(mesh_source(configured(path, spacing=2.0)).mesh.cells, wanted.cells)
     assert np.array_equal(
-        mesh_source(configured(path, spacing=3.0, air=air)).mesh.cells, wanted.cells
+        mesh_source(configured(path, spacing=2.0, air=air)).mesh.cells, wanted.cells
     )
     block = mesh_source(configured(labelled(path, 1, 2), spacing=6.0, air=0)).mesh
     assert block.volumes.sum() == pytest.approx(28 * 120 * 28)
