@@ -21,11 +21,13 @@ from reconstruction.online.spectrum import Spectrum
 
 # The smooth glow's standard deviation, as a share of the even one.
 _UNEVENNESS = 0.4
-# The model's error in one coordinate, for data of norm 1, over √α / ‖A‖.
-_MODEL_ERROR = 0.04
+# The error of a calibrated model in one coordinate, for data of norm 1. It weighs the glow's prior.
+_MODEL_ERROR = 2e-4
 # The factor on α and the L1 strength, if none and if all of the signal is background. With the
 # smooth part of an image left to the glow, the L1 penalty takes over from α.
-_ALPHAS, _STRENGTHS = (1.0, 0.3), (0.004, 0.01)
+_ALPHAS, _STRENGTHS = (1.0, 0.15), (0.005, 0.03)
+# Of the largest σ². With a smaller α targets break into spikes, and the glow takes what lies between.
+_LEAST_ALPHA = 1e-6
 # Of the largest σ²: the α of an image that shows the glow's level, and does not ring.
 _BLURRING = 3e-3
 # A background is plain if it gives this share of the signal.
@@ -95,11 +97,12 @@ class Separation:
     def __init__(self, separator: Separator, spectrum: Spectrum, linear: Fit) -> None:
         self._separator, self._scan, model = separator, spectrum, separator.model
         level = _level(model, spectrum, 0.5)
-        detail = np.sqrt(linear.alpha) / spectrum.values.max()
-        self.noise = max(_MODEL_ERROR * detail * float(np.linalg.norm(spectrum.data)), linear.noise)
+        self.noise = max(_MODEL_ERROR * float(np.linalg.norm(spectrum.data)), linear.noise)
         share = _share(model, spectrum, level)
-        factor = 1 if linear.alpha_rule == "given" else np.interp(share, (0, 1), _ALPHAS)
-        self.alpha = float(factor * linear.alpha)
+        self.alpha = linear.alpha
+        if linear.alpha_rule != "given":
+            least = _LEAST_ALPHA * spectrum.values.max() ** 2
+            self.alpha = float(max(np.interp(share, (0, 1), _ALPHAS) * linear.alpha, least))
         self.strength = float(np.interp(share, (0, 1), _STRENGTHS))
         self.unevenness = _UNEVENNESS * level / self.noise if level else 0.0
         columns = spectrum.data_of(separator.columns / model.singular_values)

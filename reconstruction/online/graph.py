@@ -16,7 +16,7 @@ _LARGEST_CAPACITY = 2**29
 
 @dataclass(frozen=True)
 class Graph:
-    """Edges from `first` to `second` among `size` nodes. Each occurs once."""
+    """A graph of `size` nodes, with edges from `first` to `second`. Each occurs once."""
 
     size: int
     first: Ints
@@ -39,6 +39,12 @@ class Graph:
         signs = np.repeat([1.0, -1.0], len(self.first))
         columns = np.concatenate([self.first, self.second])
         return csr_array((signs, (rows, columns)), (len(self.first), self.size))
+
+    def averaged(self, values: Floats) -> Floats:
+        """The mean of each node's value and its neighbours'."""
+        ends, others = np.append(self.first, self.second), np.append(self.second, self.first)
+        sums = values + np.bincount(ends, values[others], self.size)
+        return np.asarray(sums / (1 + np.bincount(ends, minlength=self.size)))
 
     def variation(self, values: Floats) -> float:
         return float(self.weights @ np.abs(self.differences(values)))

@@ -16,7 +16,7 @@ from reconstruction.online.misfit import Basis, LeastSquares, Stopped
 from reconstruction.online.nonnegative import NonnegativeFit, likely_nodes
 from reconstruction.online.regions import RegionFit, anatomy_of
 from reconstruction.online.regularisation import choose_alpha
-from reconstruction.online.sparse import fit_sparse
+from reconstruction.online.sparse import fit_adaptive, fit_sparse
 from reconstruction.online.spectrum import Spectrum
 from reconstruction.online.variation import fit_variation
 
@@ -59,7 +59,7 @@ class Refiner:
         self._basis.stopped.set()
 
     def __call__(self, spectrum: Spectrum, linear: Fit, sparsity: float | None = None) -> Refined:
-        """`sparsity` takes the place of the automatic strength of the prior "sparse"."""
+        """With a `sparsity`, the prior "sparse" is adaptive, and has that strength by default."""
         self._basis.check()
         method = self._method
         fit = replace(
@@ -92,8 +92,11 @@ class Refiner:
         if self._anatomy is not None:
             return self._with_regions(RegionFit(misfit, self._anatomy, alpha), noise)
         fit = self._start(misfit, lambda: likely_nodes(misfit, alpha))
-        if method.prior == "sparse":
-            x, strength = fit_sparse(misfit, self._graph, alpha, method.strength or sparsity, fit)
+        if method.prior == "sparse" and sparsity:
+            strength = method.strength or sparsity
+            x = fit_adaptive(misfit, self._graph, alpha, strength, fit)
+        elif method.prior == "sparse":
+            x, strength = fit_sparse(misfit, self._graph, alpha, method.strength, fit)
         else:
             x, strength = fit.solve(alpha), 0.0
         self._last_active = x > 0

@@ -13,6 +13,8 @@ _STRENGTHS = 0.032 / 2.0 ** np.arange(9)
 _PATIENCE, _MOST_NODES = 2, 2000
 # Misfits within this factor are as good, since spikes can gain that much by fitting the noise.
 _TIE = 1.05
+# Of the peak: where the first image is this high, the adaptive penalty is halved.
+_FOUND = 0.03
 
 
 def fit_sparse(
@@ -38,6 +40,22 @@ def fit_sparse(
         if len(images) > best + _PATIENCE or np.count_nonzero(x) > _MOST_NODES:
             break
     return images[best], float(_STRENGTHS[best])
+
+
+def fit_adaptive(
+    misfit: LeastSquares, graph: Graph, alpha: float, strength: float, fit: NonnegativeFit
+) -> Floats:
+    """The adaptive lasso: a second fit, whose penalty spares what a first one has found.
+
+    So a penalty can be strong enough to keep a background out, and leave the targets their shape.
+    """
+    pull = -strength * misfit.lambda_max / alpha * misfit.basis.roots
+    first = fit.solve(alpha, pull) / misfit.basis.roots
+    if not first.any():
+        return first
+    found = graph.averaged(graph.averaged(first))
+    x = fit.solve(alpha, pull / (1 + found / (_FOUND * found.max())))
+    return _rescaled(misfit, graph, alpha, x)[0]
 
 
 def _rescaled(misfit: LeastSquares, graph: Graph, alpha: float, x: Floats) -> tuple[Floats, float]:

@@ -11,6 +11,7 @@ from reconstruction.geometry.hats import HatBasis
 from reconstruction.online import background
 from reconstruction.online import sparse as sparse_prior
 from reconstruction.online.analyser import Analyser
+from reconstruction.online.graph import support_graph
 from tests.convex import minimiser
 from tests.dense import Dense, distance
 
@@ -97,16 +98,24 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     normal, pull, count = matrix.T @ matrix + np.diag(ridge), matrix.T @ data, len(weights)
     alone = np.linalg.solve(normal[count:, count:], pull[count:])
     lambda_max = ((pull[:count] - normal[:count, count:] @ alone) / weights).max()
-    pull[:count] -= 0.02 * lambda_max * weights
-    scales = 1 / np.sqrt(np.diag(normal))
-    unit = 1e-2 * np.linalg.norm(data)
-    scaled = scales * normal * scales[:, None], -scales * pull / unit
-    best = unit * scales * minimiser(*scaled, sparse.eye(count, len(scales)))
+    scales, unit = 1 / np.sqrt(np.diag(normal)), 1e-2 * np.linalg.norm(data)
+
+    def lasso(shares):
+        penalty = np.pad(0.02 * lambda_max * weights * shares, (0, len(pull) - count))
+        scaled = scales * normal * scales[:, None], scales * (penalty - pull) / unit
+        return unit * scales * minimiser(*scaled, sparse.eye(count, len(scales)))
+
+    edges = abs(support_graph(model).difference_matrix())
+    neighbours = (edges.T @ edges).toarray() > 0
+    means = neighbours / neighbours.sum(axis=1, keepdims=True)
+    found = means @ means @ lasso(1.0)[:count]
+    best = lasso(1 / (1 + found / (0.03 * found.max())))
 
     assert distance(result.concentration[model.support], best[:count]) < 1e-3
     assert result.fit.leak == pytest.approx(best[count + 1], rel=1e-3)
     uneven = separation.unevenness * separator.smoothing @ best[count + 2 :]
-    assert distance(result.background, separator.hats.values @ (best[count] + uneven)) < 1e-3
+    glow = np.maximum(separator.hats.values @ (best[count] + uneven), 0)
+    assert distance(result.background, glow) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["box", "weighted_fibres", "camera"])
