@@ -23,6 +23,7 @@ class Model:
 
     `support` lists the nodes where c may differ from zero, and ‖c‖² = Σ `norm_weights` · c² over
     them. A model that an older version built has no `background` and no `errors`.
+    `calibrated` is whether its absorption is a map that was fitted to excitation frames.
     """
 
     compression: Compression
@@ -33,6 +34,7 @@ class Model:
     norm_weights: Floats
     background: BackgroundModel | None = None
     errors: ErrorModel | None = None
+    calibrated: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -26,7 +26,7 @@ _MODEL_ERROR = 2e-4
 # The factor on α and the L1 strength, if none and if all of the signal is background. With the
 # smooth part of an image left to the glow, the L1 penalty takes over from α.
 _ALPHAS, _STRENGTHS = (1.0, 0.15), (0.005, 0.03)
-# Of the largest σ². With a smaller α targets break into spikes, and the glow takes what lies between.
+# Of the largest σ². Below this α targets break into spikes, and the glow takes what lies between.
 _LEAST_ALPHA = 1e-6
 # Of the largest σ²: the α of an image that shows the glow's level, and does not ring.
 _BLURRING = 3e-3
@@ -49,7 +49,8 @@ def require_background(model: Model) -> None:
 
 def has_background(model: Model, spectrum: Spectrum) -> bool:
     """Whether most of what the scanner sees glows, and gives a good part of the signal."""
-    if model.background is None or not spectrum.data.any():
+    # Boundary optodes see so little below the surface that any image of theirs looks even.
+    if model.background is None or not model.compression.space.euclidean:
         return False
     return _share(model, spectrum, _level(model, spectrum, 0.2)) > _PLAIN
 

@@ -31,6 +31,7 @@ def save_model(model: Model, path: Path, problem: dict[str, Any], origin: dict[s
         **compression_file.compression_attributes(compression),
         **asdict(model.certificate),
         "unit": model.scene.unit,
+        "calibrated": model.calibrated,
         **origin,
     }
     arrays = {
@@ -59,6 +60,7 @@ def load_model(path: str | PathLike[str]) -> Model:
             norm_weights=file.array("support/norm_weights"),
             background=_read_background(file),
             errors=error_model_in(file),
+            calibrated=bool(file.get("calibrated", False)),
         )
 
 

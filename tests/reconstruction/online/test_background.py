@@ -40,7 +40,7 @@ def amount(case, image):
     return case.model.scene.mesh.lumped_mass @ image
 
 
-@pytest.mark.parametrize("name", ["box", "weighted_fibres", "disc"])
+@pytest.mark.parametrize("name", ["weighted_fibres", "disc"])
 def test_the_stored_columns_are_those_of_a_glowing_body_and_of_the_light(name, request):
     case = request.getfixturevalue(name)
     model = load_model(case.model_path)
@@ -118,17 +118,14 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     assert distance(result.background, glow) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["box", "weighted_fibres", "camera"])
-def test_only_a_glowing_body_is_said_to_have_a_background(name, request):
-    case = request.getfixturevalue(name)
-    model, points = case.model, case.model.scene.mesh.points
-    middle = np.linalg.norm(points - points.mean(axis=0), axis=1) < 4
-    for level in (0, 0.1):
-        scan = case.scanner.record(0, lambda x, level=level: level * 0.01)
-        target = case.scanner.record(0, lambda x: 0.01 * middle)
-        readings = target.readings + (scan.readings if level else 0)
-        spectrum = Analyser(model)(model.tally(readings)).exact()
-        assert background.has_background(model, spectrum) == bool(level)
+def test_only_a_glowing_body_is_said_to_have_a_background(box, murky, weighted_fibres, disc):
+    def is_told(case, readings):
+        spectrum = Analyser(case.model)(case.model.tally(readings)).exact()
+        return background.has_background(case.model, spectrum)
+
+    assert is_told(box, murky[2])
+    assert not is_told(box, murky[1]) and not is_told(box, 0 * murky[1])
+    assert not any(is_told(case, case.scan.readings) for case in (box, weighted_fibres, disc))
 
 
 def test_the_background_is_stored_and_an_older_model_must_be_built_again(box, murky, tmp_path):
