@@ -23,6 +23,7 @@ def pipeline(daemons):
     return daemons
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("batch", [1, 7, 64])
 def test_the_streamed_sum_is_exact_for_any_order_batch_and_type(disc, tmp_path, batch):
     rng = np.random.default_rng(batch)

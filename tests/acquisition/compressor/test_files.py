@@ -2,6 +2,7 @@
 
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -18,8 +19,12 @@ from tests.dense import distance
 from tests.pipeline import Pipeline, wait_for
 
 V1 = Path(__file__).parents[2] / "fixtures/v1"
+removes_open_files = pytest.mark.skipif(
+    sys.platform == "win32", reason="Windows keeps an open file from being removed or replaced"
+)
 
 
+@pytest.mark.processes
 def test_a_model_copied_over_the_old_one_changes_no_image(fibres, tmp_path):
     model, other = shutil.copy(fibres.model_path, tmp_path), tmp_path / "other.hdf5"
     build_model(cases.config(cases.FIBRES.replace("mua = 0.01", "mua = 0.012")), other)
@@ -58,6 +63,7 @@ ACCIDENTS = {
 }
 
 
+@removes_open_files
 @pytest.mark.parametrize("accident", ACCIDENTS)
 def test_what_is_acknowledged_is_on_disk_whatever_befell_the_state(fibres, tmp_path, accident):
     folder, readings = tmp_path / "state", fibres.scan.readings
@@ -75,6 +81,7 @@ def test_what_is_acknowledged_is_on_disk_whatever_befell_the_state(fibres, tmp_p
         assert distance(later.collect()[scan][1].matrix, expected) < 1e-12
 
 
+@removes_open_files
 def test_a_stranger_in_the_checkpoints_place_is_left_alone(fibres, tmp_path):
     bench, scan, path = Bench(fibres.model, tmp_path), new_id(), tmp_path / "state.sqlite"
     bench.send(*frames(fibres.scan.readings, scan)[:4])
@@ -154,6 +161,7 @@ def test_an_entry_damaged_while_it_waits_is_reported_and_passed_over(fibres):
     assert "damaged" in bench.compressor.alarms.current(0)["checkpoint"]
 
 
+@pytest.mark.processes
 def test_the_daemons_finish_a_checkpoint_of_format_1(tmp_path):
     with Pipeline(V1 / "model.hdf5", tmp_path, forked=True) as pipeline:
         pipeline.state.mkdir()

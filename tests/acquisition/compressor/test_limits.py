@@ -112,7 +112,8 @@ def test_previews_carry_the_gaps_until_just_before_the_end(fibres):
 
 def test_a_scan_that_skips_only_dead_sources_is_complete(fibres):
     model, live = fibres.model, np.arange(16) != 4
-    bench = Bench(replace(model, compression=replace(model.compression, live_sources=live)))
+    rules = replace(model.compression.preprocessing, live_sources=live)
+    bench = Bench(replace(model, compression=replace(model.compression, preprocessing=rules)))
     scan = new_id()
     messages = frames(np.ones(model.shape), scan)
     bench.send(*messages[:4], *messages[5:])
@@ -133,9 +134,15 @@ def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scan
     streamed = model.compression.settled(bench.collect()[scan][1])
     expected = model.tally(*as_matrices(stacks))
     assert expected.saturated.any()
-    for name, value in vars(expected).items():
-        found = getattr(streamed, name)
-        assert found is None if value is None else np.allclose(found, value, 1e-9, 0), name
+    parts = (
+        vars(tally) | {"statistics": None} | tally.statistics for tally in (streamed, expected)
+    )
+    found, wanted = parts
+    assert found.keys() == wanted.keys()
+    for name, value in wanted.items():
+        assert found[name] is None if value is None else np.allclose(found[name], value, 1e-9, 0), (
+            name
+        )
 
 
 def test_a_tally_carries_measured_excitation_beside_its_gaps(fibres):

@@ -1,6 +1,8 @@
 """Keys and sockets."""
 
 import asyncio
+import subprocess
+import sys
 
 import pytest
 import zmq
@@ -59,3 +61,10 @@ def test_nor_does_the_publisher(tmp_path):
     for name, key in keys_for(tmp_path)[1].items():
         with pytest.raises(FluostreamError, match="key"):
             Publisher(1, 1, port=free_port(), **{name: key})
+
+
+@pytest.mark.processes
+def test_an_instrument_and_the_compressor_do_not_load_scipy():
+    modules = "acquisition.publisher.micromanager, acquisition.compressor.daemon"
+    program = f"import sys, {modules}; sys.exit('scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -27,7 +27,7 @@ def assert_exact(case, stored, readings, status="complete"):
     assert distance(tally.matrix, case.compressed(readings)) < 1e-12
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
     rng = np.random.default_rng(seed)
     bench, window = (

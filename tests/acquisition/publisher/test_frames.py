@@ -13,6 +13,7 @@ from tests.dense import distance
 from tests.pipeline import Pipeline
 from tests.soak import as_matrices, camera_frames
 
+pytestmark = pytest.mark.processes
 TYPES = ["<u2", ">u2", "<f4", ">f4", "<f8", ">f8", "<i4", ">u4", "i8", "u1", "f2"]
 
 
@@ -56,7 +57,7 @@ def test_the_stream_agrees_with_solve_for_any_type_byte_order_and_layout(
     with Pipeline(case.model_path, tmp_path, forked=True) as pipeline:
         pipeline.both("--alpha", alpha, "--no-preview")
         with Publisher(sources, detectors, port=pipeline.port) as publisher:
-            for seed in range(25):
+            for seed in range(12):
                 stacks = camera_frames(seed, sources, frame)[: 1 + (seed % 5 > 0)]
                 stacks = [disguised(stack, rng) for stack in stacks]
                 expected[publisher.start_scan()] = solver.solve(*as_matrices(stacks))

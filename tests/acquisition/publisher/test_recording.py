@@ -19,6 +19,7 @@ from tests.pipeline import Pipeline, wait_for
 from tests.soak import camera_frames, soak
 
 
+@pytest.mark.processes
 def test_a_recording_solves_and_replays_to_the_streamed_image(camera, tmp_path):
     stacks, raw = camera_frames(0, 12, (12, 18)), tmp_path / "raw"
     with Pipeline(camera.model_path, tmp_path, forked=True) as pipeline:
@@ -204,6 +205,7 @@ def test_one_scanner_records_into_a_folder_at_a_time(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.processes
 def test_a_short_soak(rotating, tmp_path):
     outcome = soak(rotating.model_path, tmp_path, kills=12)
     assert len(outcome.kills) == 3

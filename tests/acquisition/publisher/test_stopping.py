@@ -26,7 +26,7 @@ def test_scans_that_ctrl_c_finds_undelivered_are_named_and_kept(fibres, daemons,
             send(publisher, number * readings)
         raise KeyboardInterrupt
     assert all(scan[:8] in caplog.text for scan in ids)
-    (folder,) = re.findall(r"replay MODEL (\S+) --unsent", caplog.text)
+    (folder,) = re.findall(r"replay MODEL (.+) --unsent", caplog.text)
     daemons.both()
     assert daemons.start("replay", fibres.model_path, folder, "--unsent").wait(60) == 0
     results = {result.scan.id: result for result in daemons.results(3)}
@@ -106,6 +106,7 @@ def test_a_key_that_was_turned_down_is_named_and_tried_again(fibres, daemons, mo
         publisher.timeout = 30
 
 
+@pytest.mark.processes
 def test_with_keys_the_largest_frames_arrive(tmp_path):
     build_model(camera_config(128, 128, (2, 1)), tmp_path / "model.hdf5")
     serving, keys = keys_for(tmp_path)
