@@ -20,9 +20,8 @@ _EXPOSURES = ("exposure", "excitation_exposure")
 _OTHER_NAMES = {
     **dict.fromkeys(("reading", "emission"), "readings"),
     **dict.fromkeys(("excitation_blank", "blank's_excitation"), "blank_excitation"),
-    **dict.fromkeys(("exposure_ms", "exposure_time", "emission_exposure"), "exposure"),
+    "emission_exposure": "exposure",
     "configuration": "config",
-    "excitation_exposure_ms": "excitation_exposure",
 }
 # Words after a heading that only say what kind of file its column names.
 _FILE_WORDS = re.compile(
@@ -165,7 +164,7 @@ def _cleaned(cell: str) -> str:
 def _key(heading: str) -> str:
     """The readings may be headed `Readings file`, `emission_stack` or `READINGS (.tif)`."""
     words = _FILE_WORDS.sub("", re.sub(r"\s*[(\[].*", "", heading.lower()).strip("#*: "))
-    key = re.sub(r"[\s-]+", "_", words)
+    key = re.sub(r"(?<=exposure)(_time)?(_m?s)?$", "", re.sub(r"[\s-]+", "_", words))
     return _OTHER_NAMES.get(key, key)
 
 
@@ -225,8 +224,8 @@ def _exposure(table: Path, heading: str, cell: str) -> float | Path | None:
         return _file(table, cell) if re.search(r"[\d.]", cell) else None
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", duration[1]):
         raise FluostreamError(f"The comma in the exposure {cell} is ambiguous. Leave it out.")
-    in_heading = re.search(r"[(\[](.*)[)\]]", heading.lower())
-    unit = duration[2] or (in_heading[1].strip() if in_heading else "ms")
+    in_heading = re.search(r"[(\[].*[)\]]|[ _]s$", heading.lower())
+    unit = duration[2] or (in_heading[0].strip("()[]_ ") if in_heading else "ms")
     if unit not in ("ms", "s"):
         raise FluostreamError(f"Give the column '{printable(heading)}' in ms, or rename it.")
     return float(duration[1].replace(",", ".")) * (1000 if unit == "s" else 1)

@@ -1,6 +1,7 @@
 """The branches for other platforms, forced."""
 
 import errno
+import stat
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -48,3 +49,33 @@ def test_on_windows_an_open_file_is_waited_for_and_then_named(tmp_path, monkeypa
     with pytest.raises(FluostreamError, match="another program has it open"):
         atomic.write_atomically(path, b"new")
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems flush a folder otherwise")
+def test_a_share_that_cannot_sync_a_folder_takes_files_but_a_failing_disk_does_not(
+    tmp_path, monkeypatch
+):
+    codes = [errno.EIO, errno.EINVAL]
+
+    def sync(descriptor):
+        if stat.S_ISDIR(atomic.os.fstat(descriptor).st_mode):
+            raise OSError(codes.pop(), "Refused")
+
+    monkeypatch.setattr(atomic.os, "fsync", sync)
+    atomic.write_atomically(tmp_path / "a", b"image")
+    assert (tmp_path / "a").read_bytes() == b"image"
+    with pytest.raises(FluostreamError, match="Cannot write"):
+        atomic.write_atomically(tmp_path / "a", b"image")
+
+
+def test_a_folder_that_cannot_be_written_is_tried_once(tmp_path, monkeypatch):
+    tries = []
+
+    def refuse(path, *_):
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(FluostreamError, match="Access is denied"):
+        atomic.check_writable(tmp_path / "a")
+    assert len(tries) == 1

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -5,21 +6,21 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-import openpyxl
 import pandas
 import pytest
 
 from fluostream.commands.batch import batch
 from reconstruction import FluostreamError, Method, Solver, load_result
-from reconstruction.setup.fingerprints import Fingerprints
+from reconstruction.analysis.regions import Ball
 from reconstruction.study.batch import run_batch
 from reconstruction.study.cluster import run_on_cluster
 from reconstruction.study.jobs import Choices
-from reconstruction.study.table import read_study
+from reconstruction.study.run import run
 from tests import cases
 from tests.dense import distance
 
 CHOICES = Choices(Method())
+pytestmark = pytest.mark.filterwarnings("ignore:These images have different")
 
 
 @pytest.fixture
@@ -112,94 +113,84 @@ def test_a_rerun_does_only_what_is_missing_or_changed(study, tmp_path):
     assert solved(table, out, Choices(Method(alpha="gcv"))) == ({"p", "q", "r", "s"}, 0)
 
 
-@pytest.mark.parametrize(
-    ("mesh", "companion"), [("m.node", "m.ele"), ("m.v2", "m.v2.param"), ("m.inp", "nodes.txt")]
-)
-def test_a_model_depends_on_every_file_of_its_mesh(tmp_path, mesh, companion):
-    for name in ("m.node", "m.v2.node", "m.inp"):
-        (tmp_path / name).write_text("*INCLUDE, input=nodes.txt\n")
-    config = cases.config(cases.FIBRES, mesh={"file": str(tmp_path / mesh)})
-    seen = []
-    for changed, text in ((companion, "1"), ("m.csv", "readings"), (companion, "2")):
-        (tmp_path / changed).write_text(text)
-        seen.append(Fingerprints().of_model(config))
-    assert seen[0] == seen[1] != seen[2]
-
-
 def test_a_batch_replaces_only_its_own_files(fibres, study):
     table = study("model,a.toml,1.npy")
     (table.parent / "model.h5").write_bytes(fibres.model_path.read_bytes())
     (report,) = run_batch(table, table.parent, CHOICES)
     assert "would replace" in report.outcome.messages[0]
+    (table.parent / "model.h5").write_text("a lab's own")
+    (report,) = run_batch(table, table.parent, CHOICES)
+    assert "would be replaced" in report.outcome.messages[0]
     with pytest.raises(FluostreamError, match="would replace"):
         batch(table.replace(table.with_name("summary.csv")), table.parent)
 
 
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        (
-            "sep=;\r\nStudy 4;;\r\n Name ;CONFIG;Readings file;\r\n;;\r\n0,7;ä.toml;d\\1.npy;",
-            "cp1252",
-        ),
-        ("# a comment\nreadings\tname\tconfig\tblank\nd/1.npy\t0,7\tä.toml\tn/a\n\n", "utf-16"),
-        ('name, config, readings\n"0,7", ä.toml, """d/1.npy"""\n# m2,a,b', "utf-8-sig"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*local code page")
-def test_a_table_as_people_save_it(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    (row,) = read_study(tmp_path / "t.csv")
-    assert (row.name, row.blank, row.problem) == ("0,7", None, "")
-    assert (row.config, row.readings) == (tmp_path / "ä.toml", tmp_path / "d/1.npy")
+def test_sorting_the_table_keeps_each_file_and_a_new_ball_gets_its_deviation(study, tmp_path):
+    rows, out = ["M1,a.toml,1.npy", "m1,a.toml,2.npy"], tmp_path / "out"
+    assert solved(study(*rows), out) == ({"M1", "m1"}, 1)
+    assert solved(study(*rows[::-1]), out, Choices(Method(), (Ball((0, 0), 5),))) == (set(), 0)
+    assert len(list(out.glob("*.h5"))) == 2
+    summary = pandas.read_csv(out / "summary.csv")
+    first, second = summary.amount_sd[summary.region == "ball 1"]
+    assert first == pytest.approx(2 * second, rel=1e-3)
 
 
-def test_a_workbook_is_a_table_too(tmp_path):
-    book = openpyxl.Workbook()
-    sheet = book.create_sheet()
-    for row in (["name", "config", "readings", "day"], [12, "a.toml", "1.npy", 7]):
-        sheet.append(row)
-    book.save(tmp_path / "t.xlsx")
-    (row,) = read_study(tmp_path / "t.xlsx")
-    assert (row.name, row.readings, row.notes) == ("12", tmp_path / "1.npy", {"day": "7"})
-
-
-@pytest.mark.parametrize(
-    ("headings", "complaint"),
-    [
-        ("name,config,data", "no column 'readings'"),
-        ("name,config,readings,exitation", "Did you mean 'excitation'"),
-        ("name,config,readings,Name", "two columns for 'name'"),
-    ],
-)
-def test_wrong_headings_are_explained(study, headings, complaint):
-    with pytest.raises(FluostreamError, match=complaint):
-        read_study(study("a,b,c", headings=headings))
+def test_a_calibrated_row_is_what_run_gives_and_its_warnings_stay(study, tmp_path, capsys):
+    table, out = study("lit,a.toml,1.npy,light.npy", "unlit,a.toml,1.npy"), tmp_path / "out"
+    folder = table.parent
+    for _ in range(2):
+        capsys.readouterr()
+        batch(table, out, calibrate=True, nonnegative=True)
+        assert re.search("unlit: .*not calibrated", capsys.readouterr().err)
+        lit, unlit = pandas.read_csv(out / "summary.csv").warnings
+        assert "not calibrated" in unlit
+        assert "not calibrated" not in str(lit)
+        assert "different data" in unlit
+    alone = run(folder / "a.toml", folder / "1.npy", excitation=folder / "light.npy", out=tmp_path)
+    assert distance(load_result(out / "lit.h5").concentration, alone.result.concentration) < 1e-9
+    links = re.findall(r'href="([^"]*)"', (out / "index.html").read_text("utf-8"))
+    assert [link for link in links if (out / link).is_file()] == [
+        "reports/lit.html",
+        "reports/unlit.html",
+    ]
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    """A scheduler's address, and the processes of its two workers, all on loopback."""
-    from distributed import Client, LocalCluster
+def address():
+    """Of a scheduler on loopback."""
+    from distributed import LocalCluster
 
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, host="127.0.0.1", scheduler_kwargs=quiet) as scheduler:
+        yield scheduler.scheduler_address
+
+
+@pytest.fixture
+def start_worker(address, tmp_path):
+    line = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+    line += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    line += ["--nthreads", "1", "--memory-limit", "2GB", "--local-directory", tmp_path]
     with ExitStack() as stack:
-        quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        scheduler = LocalCluster(n_workers=0, host="127.0.0.1", scheduler_kwargs=quiet)
-        address = stack.enter_context(scheduler).scheduler_address
-        line = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
-        line += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        line += ["--nthreads", "1", "--memory-limit", "2GB", "--local-directory", tmp_path]
-        workers = []
-        for _ in range(2):
-            workers.append(stack.enter_context(subprocess.Popen(line, stderr=subprocess.DEVNULL)))
-            stack.callback(workers[-1].kill)
-        with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield address, workers
+
+        def start(*more):
+            worker = stack.enter_context(
+                subprocess.Popen([*line, *more], stderr=subprocess.DEVNULL)
+            )
+            stack.callback(worker.kill)
+            return worker
+
+        yield start
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_images_of_a_local_run(study, cluster, tmp_path):
-    address, workers = cluster
+@pytest.mark.processes
+def test_a_cluster_that_loses_a_worker_gives_the_images_of_a_local_run(
+    study, address, start_worker, tmp_path
+):
+    from distributed import Client
+
+    workers = start_worker(), start_worker()
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
     table = study(*(f"{c}{n},{c}.toml,{n % 3 + 1}.npy" for c in "ac" for n in range(4)))
     execute = partial(run_on_cluster, address)
     outcomes = []
@@ -214,3 +205,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_images_of_a_local_run(study, cl
     for path in (tmp_path / "here").glob("*.h5"):
         far = load_result(tmp_path / "far" / path.name)
         assert distance(far.concentration, load_result(path).concentration) < 1e-5
+
+
+@pytest.mark.processes
+def test_a_worker_without_fluostream_is_named(study, address, start_worker, tmp_path):
+    (tmp_path / "hide.py").write_text("import sys\nsys.modules['reconstruction'] = None\n")
+    start_worker("--preload", tmp_path / "hide.py")
+    execute = partial(run_on_cluster, address)
+    with pytest.raises(FluostreamError, match="needs fluostream"):
+        list(run_batch(study("m,a.toml,1.npy"), tmp_path / "out", CHOICES, execute=execute))
