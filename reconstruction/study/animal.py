@@ -1,20 +1,17 @@
 """One animal in one pose: calibrate its configuration and build its model, each only if need be."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
-
-import tomlkit
 
 from reconstruction.build import build_model
 from reconstruction.building.reading_rules import reading_rules
 from reconstruction.calibration.calibrate import calibrate
-from reconstruction.core.atomic import mark, write_atomically
+from reconstruction.calibration.fitted_file import copy_config, fitted_files, paths_from
+from reconstruction.core.atomic import write_atomically
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
@@ -23,15 +20,14 @@ from reconstruction.export.calibration_picture import calibration_png
 from reconstruction.model.model import Model
 from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.mesh_file import MeshFile
-from reconstruction.readers.text import read_text
 from reconstruction.setup.config import Config
 from reconstruction.setup.config_file import load_config
-from reconstruction.setup.fingerprints import Fingerprints, fingerprint, named_files, set_key
+from reconstruction.setup.fingerprints import Fingerprints, fingerprint, named_files
 from reconstruction.setup.problem import make_problem, mesh_source
 from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.model_file import load_model
 from reconstruction.store.ownership import refuse_inputs, refuse_to_replace
-from reconstruction.store.scan_file import read_scan
+from reconstruction.store.scan_file import holds_excitation
 from reconstruction.study.steps import Ledger, Outputs, Record
 
 
@@ -84,7 +80,7 @@ class Animal:
     @property
     def outputs(self) -> Outputs:
         """Those of the calibration."""
-        return {self.fitted: "configuration", self.picture: "picture"} if self.fitted else {}
+        return fitted_files(self.fitted) if self.fitted else {}
 
 
 class Preparation:
@@ -104,7 +100,7 @@ class Preparation:
         if animal.fitted is None:
             return Record()
         # The fitted configuration also names files, and limits the build's memory.
-        paths = list(_paths_from(animal.fitted.parent, animal.settings).values())
+        paths = list(paths_from(animal.fitted.parent, animal.settings).values())
         inputs = fingerprint(animal.identity, paths, animal.settings.reduction.memory_gb)
         return self._update(animal.outputs, inputs, partial(self._calibrate, animal.fitted))
 
@@ -147,12 +143,19 @@ class Preparation:
         if animal.excitation is None or (animal.in_scan and not self._holds_excitation()):
             copy_config(animal.config, fitted)
             return None
-        found = calibrate(animal.config, animal.excitation, fitted, progress=self._progress)
-        write_atomically(fitted.with_suffix(".png"), calibration_png(found.before, found.after))
-        self._source = None
+        found = calibrate(
+            animal.config,
+            animal.excitation,
+            fitted,
+            frames=animal.frames,
+            source=self._source,
+            progress=self._progress,
+        )
+        write_atomically(fitted.with_suffix(".png"), calibration_png(found))
+        self._source = found.source
         for warning in found.warnings:
             warnings.warn(warning, stacklevel=2)
-        return f"mua times {found.factor:.3g}."
+        return found.summary()
 
     def _holds_excitation(self) -> bool:
         animal, scan = self._animal, self._animal.excitation
@@ -160,8 +163,7 @@ class Preparation:
             self._progress("Meshing", None)
             self._source = mesh_source(animal.settings)
             problem = make_problem(animal.settings, self._source)
-            rules = reading_rules(animal.settings, problem)
-            if read_scan(scan, rules.shape, rules.frame_shape).excitation is not None:
+            if holds_excitation(reading_rules(animal.settings, problem), scan, animal.frames):
                 return True
         warnings.warn(
             "The optics are not calibrated, for lack of excitation readings.", stacklevel=2
@@ -174,7 +176,9 @@ class Preparation:
             reduction = config.reduction.model_copy(update={"memory_gb": self._memory / 1e9})
             config = config.model_copy(update={"reduction": reduction})
         try:
-            self._model = build_model(config, self._animal.model, progress=self._progress)
+            self._model = build_model(
+                config, self._animal.model, source=self._source, progress=self._progress
+            )
         except FluostreamError as error:
             if not (limited and "memory_gb" in str(error)):
                 raise
@@ -209,27 +213,3 @@ def prepare_animal(
 def can_be_calibrated(config: Config) -> bool:
     in_tissue_terms = config.optics is None or config.optics.excitation.in_tissue_terms
     return in_tissue_terms and "boundary" not in (config.sources.kind, config.detectors.kind)
-
-
-def copy_config(source: Path, copy: Path, anatomy: Path | None = None) -> None:
-    """Write a configuration in another folder, so that it names the same files from there."""
-    document: Any = tomlkit.parse(read_text(source))
-    for keys, path in _paths_from(copy.parent, load_config(source)).items():
-        set_key(document, keys, path)
-    if anatomy is not None:
-        document["mesh"].pop("shape", None)
-        document["mesh"]["file"] = _seen_from(copy.parent, anatomy)
-    write_atomically(copy, f"# {mark('configuration')}\n{tomlkit.dumps(document)}".encode())
-
-
-def _paths_from(folder: Path, config: Config) -> dict[tuple[str, ...], str]:
-    return {keys: _seen_from(folder, path) for keys, path in named_files(config).items()}
-
-
-def _seen_from(folder: Path, path: Path) -> str:
-    place = path.parent.resolve() / path.name
-    try:
-        return Path(os.path.relpath(place, folder.resolve())).as_posix()
-    except ValueError:
-        # On Windows no relative path leads to another drive.
-        return place.as_posix()

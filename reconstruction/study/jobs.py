@@ -141,9 +141,9 @@ class Runner:
         if stored and self.preparation.suits(stored.signature):
             return stored, False
         self._ledger.check({job.result: "result"})
-        result = self._solve(job)
-        self._save(job, result)
-        return result, True
+        self._save(job, self._solve(job))
+        # As it is stored, so that a rerun gives the very same numbers.
+        return load_result(job.result), True
 
     def measure(self, job: Job, result: Result, meter: Meter) -> Measurement:
         """A linear image gets deviations, which are stored with it, since they need the model."""
@@ -222,8 +222,8 @@ class Runner:
                 result = solve_scan(solver, scan, about)
         metadata = result.scan.metadata | {INPUTS: job.inputs}
         about = replace(result.scan, label=job.label or result.scan.label, metadata=metadata)
-        warnings = *result.warnings, *said, *of_blank, *self.preparation.warnings
-        return replace(result, scan=about, warnings=tuple(dict.fromkeys(warnings)))
+        result = result.with_warnings(*said, *of_blank, *self.preparation.warnings)
+        return replace(result, scan=about)
 
     def _save(self, job: Job, result: Result, deviations: dict[str, float] | None = None) -> None:
         self._ledger.write(

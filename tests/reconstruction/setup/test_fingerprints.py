@@ -66,7 +66,7 @@ def with_key(section, keys, value):
     """Unchecked, so that keys which exclude each other can all be tried."""
     if len(keys) > 1:
         kind = section_of(type(section).model_fields[keys[0]])
-        value = with_key(getattr(section, keys[0]) or kind.model_construct(), keys[1:], value)
+        value = with_key(getattr(section, keys[0], None) or kind.model_construct(), keys[1:], value)
     return section.model_copy(update={keys[0]: value})
 
 

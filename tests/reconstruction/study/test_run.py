@@ -20,8 +20,8 @@ OUTPUTS = ["fitted.toml", "model.hdf5", "result.h5", "amounts.csv", "report.html
 def lab(fibres, tmp_path, monkeypatch):
     """A scan of fibres, and a configuration whose absorption, in a file, is a fifth too high."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "a.toml").write_text(cases.FIBRES.replace("mua = 0.008", 'mua = "mua.txt"'))
-    np.savetxt("mua.txt", np.full(len(fibres.model.scene.mesh.points), 0.0096))
+    (tmp_path / "a.toml").write_text(cases.FIBRES.replace("mua = 0.01,", 'mua = "mua.txt",'))
+    np.savetxt("mua.txt", np.full(len(fibres.model.scene.mesh.points), 0.012))
     np.save("e.npy", fibres.scan.readings)
     np.save("x.npy", fibres.scan.excitation)
     return tmp_path
