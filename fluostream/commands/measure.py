@@ -14,7 +14,6 @@ from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.progress import silent
 
-Above, Balls = options.Above, options.Balls
 _SHOWN = (
     *("label", "time", "region", "volume", "amount", "amount_low", "amount_high", "amount_sd"),
     *("amount_sharp", "mean", "peak", "quantity", "quantity_low", "quantity_high", "quantity_unit"),

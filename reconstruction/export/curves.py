@@ -69,7 +69,8 @@ def _draw_curve(axes: Any, name: str, scans: list[Measurement], seconds: int) ->
     flawed = np.array([scan.status != "complete" or bool(scan.warnings) for scan in scans])
     if np.isfinite(amounts[flawed]).any():
         axes.plot(times[flawed], amounts[flawed], "x", color="tab:red", label="has a warning")
-    axes.set_title(f"region {name}" if name.lstrip("-").isdigit() else name, fontsize="medium")
+    title = f"region {name}" if name.lstrip("-").isdigit() else printable(name)[:40]
+    axes.set_title(title, fontsize="medium", parse_math=False)
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     axes.grid(alpha=0.3)
 

@@ -12,9 +12,7 @@ from matplotlib.figure import Figure
 from reconstruction.core.arrays import Floats
 from reconstruction.core.atomic import mark
 from reconstruction.core.errors import printable
-from reconstruction.export.views import View, views_of
-
-__all__ = ["Sheet", "View", "footnote", "padded", "png", "views_of"]
+from reconstruction.export.views import View
 
 # In inches.
 _LEFT, _BETWEEN, _RIGHT = 0.7, 0.65, 1.2
@@ -93,11 +91,13 @@ def padded(bounds: Floats) -> Floats:
     return np.asarray(bounds + 0.02 * np.ptp(bounds, axis=0).max() * np.array([[-1], [1]]))
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, *, fitted: bool = True) -> bytes:
+    """The PNG is `fitted` to what is drawn, which takes as long as drawing it."""
     content, about = io.BytesIO(), {"Software": mark("picture")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content, format="png", dpi=110, bbox_inches="tight", metadata=about)
+        box = "tight" if fitted else None
+        figure.savefig(content, format="png", dpi=110, bbox_inches=box, metadata=about)
     return content.getvalue()
 
 

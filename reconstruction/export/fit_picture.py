@@ -13,6 +13,8 @@ from reconstruction.export.figures import png
 from reconstruction.online.frames import Comparison
 
 _MOST_FRAMES, _MOST_DOTS = 6, 20_000
+_Box = dict[str, float]
+_CLOSE, _BAR = {"wspace": 0.05, "hspace": 0.05}, {"fraction": 0.06, "pad": 0.02}
 _LIGHT = colormaps["inferno"].with_extremes(bad="0.8")
 _DIFFERENCE = colormaps["RdBu_r"].with_extremes(bad="0.8")
 
@@ -32,27 +34,29 @@ def fit_png(
     if not np.any(measured[fitted]):
         raise FluostreamError("No reading that was fitted is other than zero, so none is drawn.")
     misfits = _misfits(measured, predicted)
-    figure = Figure(figsize=(11, 9 if _is_camera(comparison) else 7), layout="constrained")
-    halves = figure.add_gridspec(2, height_ratios=[figure.get_figheight() - 3, 3])
-    above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    # The margins are set by hand: a layout engine would take most of the time.
+    height = 9 if _is_camera(comparison) else 7
+    figure = Figure(figsize=(11, height))
+    above = {"left": 0.07, "right": 0.97, "bottom": 3.3 / height, "top": 1 - 0.85 / height}
+    below = above | {"bottom": 0.55 / height, "top": 2.7 / height}
     if comparison.frame and _is_camera(comparison):
         frames = [readings.reshape(-1, *comparison.frame) for readings in (measured, predicted)]
-        _draw_frames(above, frames[0], frames[1], misfits, titles)
+        _draw_frames(figure, above, frames, misfits, titles)
     else:
-        _draw_matrices(above, measured, predicted, titles)
-    pairs, sources = below.subplots(1, 2, width_ratios=[1, 2.2])
+        _draw_matrices(figure, above, measured, predicted, titles)
+    pairs, sources = figure.subplots(1, 2, width_ratios=[1, 2.2], gridspec_kw=below)
     _draw_pairs(pairs, measured[fitted], predicted[fitted], titles)
     sources.plot(100 * misfits, ".-", linewidth=0.7)
     sources.set(xlabel="source", ylabel="misfit (% of its readings)", ylim=(0, None))
     sources.locator_params(axis="x", integer=True)
     sources.grid(alpha=0.3)
     notes = [
-        printable(heading),
+        printable(heading)[:60],
         f"median misfit of a source {percent(float(np.nanmedian(misfits)))}",
         "grey: not fitted" * (not fitted.all()),
     ]
     figure.suptitle("  ·  ".join(filter(None, notes)), parse_math=False)
-    return png(figure)
+    return png(figure, fitted=False)
 
 
 def _is_camera(comparison: Comparison) -> bool:
@@ -67,14 +71,15 @@ def _misfits(measured: Floats, predicted: Floats) -> Floats:
 
 
 def _draw_frames(
-    figure: Any, measured: Floats, predicted: Floats, misfits: Floats, titles: tuple[str, str]
+    figure: Any, box: _Box, frames: list[Floats], misfits: Floats, titles: tuple[str, str]
 ) -> None:
     """Frames from all over the scan and the worst one, each as a share of its own peak."""
+    measured, predicted = frames
     present = np.flatnonzero(np.isfinite(misfits))
     worst = int(np.nanargmax(misfits))
     spread = present[np.linspace(0, len(present) - 1, _MOST_FRAMES + 1).astype(int)[1:-1]]
     sources = [*sorted(set(spread.tolist()) - {worst}), worst]
-    panels = figure.subplots(3, len(sources), squeeze=False)
+    panels = figure.subplots(3, len(sources), squeeze=False, gridspec_kw=box | _CLOSE)
     for source, column in zip(sources, panels.T, strict=True):
         peak = np.nanmax(np.abs(measured[source]))
         pair = measured[source] / peak, predicted[source] / peak
@@ -87,14 +92,14 @@ def _draw_frames(
         axes.set(xticks=[], yticks=[])
     for axes, title in zip(panels[:, 0], (*titles, "difference"), strict=True):
         axes.set_ylabel(title, parse_math=False)
-    figure.colorbar(light, ax=panels[:2], label="share of the peak", aspect=30)
-    figure.colorbar(difference, ax=panels[2], aspect=15, extend="both")
+    figure.colorbar(light, ax=panels[:2], label="share of the peak", aspect=30, **_BAR)
+    figure.colorbar(difference, ax=panels[2], aspect=15, extend="both", **_BAR)
 
 
 def _draw_matrices(
-    figure: Any, measured: Floats, predicted: Floats, titles: tuple[str, str]
+    figure: Any, box: _Box, measured: Floats, predicted: Floats, titles: tuple[str, str]
 ) -> None:
-    panels = figure.subplots(1, 3, sharey=True)
+    panels = figure.subplots(1, 3, sharey=True, gridspec_kw=box | {"right": 0.95, "wspace": 0.1})
     low, high = _range(measured[np.isfinite(measured)])
     scale = LogNorm(low, high) if low > 0 else Normalize(low, high)
     for axes, readings in zip(panels, (measured, predicted), strict=False):
@@ -108,7 +113,7 @@ def _draw_matrices(
         axes.set_xlabel("source")
         axes.locator_params(integer=True)
     panels[0].set_ylabel("detector")
-    figure.colorbar(light, ax=panels[:2])
+    figure.colorbar(light, ax=panels[:2], fraction=0.1, pad=0.02)
     figure.colorbar(difference, ax=panels[2], label="% of the " + ("pair" if low > 0 else "peak"))
 
 
@@ -120,6 +125,7 @@ def _draw_pairs(axes: Any, measured: Floats, predicted: Floats, titles: tuple[st
     axes.plot([low, high], [low, high], color="black", linewidth=0.7)
     if low > 0:
         axes.set(xscale="log", yscale="log", ylim=(low / 2, high * 2))
+        axes.minorticks_off()
         axes.set_xlim(low / 2, 2 * max(high, predicted.max()))
     axes.set_ylabel(titles[0], parse_math=False)
     axes.set_xlabel(titles[1], parse_math=False)

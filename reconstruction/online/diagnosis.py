@@ -165,7 +165,7 @@ def _frames(gains: FrameGains | None) -> str:
     remedy = "If the exposures differ, give them with --exposure and --excitation-exposure"
     if gains and (outliers := gains.outliers()):
         named = ", and ".join(
-            f"frame {source} is {factor:.2g} times" for source, factor in outliers.items()
+            f"frame {source} is about {factor:.2g} times" for source, factor in outliers.items()
         )
         return (
             f"Counting from 0, {named} as bright as the other frames predict, which biases the "

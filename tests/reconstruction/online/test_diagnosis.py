@@ -2,11 +2,13 @@ import re
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from reconstruction import Method, Solver, build_model
 from reconstruction.online.frames import compare_frames
+from reconstruction.readers.readings import Scan
 from simulator import SimulatedScanner
-from tests.cases import FIBRES, config
+from tests.cases import CAMERA, FIBRES, config
 
 pytestmark = pytest.mark.filterwarnings("ignore:The brightest pairs")
 WIDE_DISC = {
@@ -70,3 +72,69 @@ def test_predicted_frames_are_the_full_models_readings_of_the_image(name, reques
     for found, image in ((frames.predicted, result.concentration), (frames.measured, None)):
         expected = case.dense.readings(case.scanner.truth() if image is None else image).T
         assert np.median(np.abs(found / np.where(fitted, expected, 1) - 1)[fitted]) < 0.02
+
+
+@pytest.mark.parametrize("error", [{"shift": [0, 2, 0]}, {"beam_offset": [2, 0, 0]}])
+def test_an_animal_or_beams_2_mm_off_call_for_a_calibration(camera, error):
+    scan = SimulatedScanner(config(CAMERA, noise={"bench": error})).record()
+    (warning,) = Solver(camera.model).solve(scan.readings, scan.excitation).warnings
+    assert "fluostream calibrate" in warning
+
+
+def test_vignetting_laser_powers_and_correlated_noise_do_not(camera):
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((16, 25))
+    gains = (1 - ((rows - 7.5) ** 2 + (columns - 12) ** 2) / 500) * rng.uniform(1, 9, (20, 1, 1))
+    frames = []
+    for readings in (camera.scan.readings, camera.scan.excitation):
+        noise = gaussian_filter(rng.standard_normal(gains.shape), (0, 2, 2), mode="wrap")
+        frames.append(readings * (gains * (1 + 0.04 * noise / noise.std())).reshape(20, -1).T)
+    assert not Solver(camera.model).solve(*frames).warnings
+
+
+@pytest.mark.parametrize("name", ["box", "weighted_fibres", "camera"])
+@pytest.mark.parametrize("factors", [{7: 0.25}, {2: 2, 12: 0.5}])
+def test_frames_of_another_exposure_are_named_with_their_factors(name, factors, request):
+    case = request.getfixturevalue(name)
+    readings = case.scan.readings.copy()
+    readings[:, list(factors)] *= list(factors.values())
+    readings[:, 5] = readings[13, 7] = np.nan
+    _, warning = Solver(case.model).solve(readings, case.scan.excitation).warnings
+    named = {int(s): float(f) for s, f in re.findall(r"frame (\d+) is about (\S+) times", warning)}
+    assert named == pytest.approx(factors, rel=0.35)
+
+
+@pytest.mark.parametrize("name", ["weighted_fibres", "camera"])
+def test_unequal_exposures_and_a_wrong_order_are_not_blamed_on_the_model(name, request):
+    case = request.getfixturevalue(name)
+    scan, solver = case.scan, Solver(case.model)
+    exposures = 2.0 ** np.random.default_rng(0).integers(0, 5, case.model.shape[1])
+    (warning,) = solver.solve(scan.readings * exposures, scan.excitation).warnings
+    assert "each by a factor" in warning
+    (warning,) = solver.solve(scan.readings[:, ::-1], scan.excitation).warnings
+    assert "order of the sources" in warning
+
+
+def test_a_swapped_blank_is_named(weighted_fibres):
+    model, readings = weighted_fibres.model, weighted_fibres.scan.readings
+    method = Method(nonnegative=True)
+    assert not Solver(model, method, blank=Scan(readings / 3)).solve(readings).warnings
+    (warning,) = Solver(model, method, blank=Scan(readings)).solve(readings / 3).warnings
+    assert "blank is brighter" in warning
+    # Without a blank it is only a bad fit, which no finer model would mend.
+    (warning,) = Solver(model, method).solve(-readings).warnings
+    assert "dark level" in warning
+
+
+def test_counts_without_their_excitation_are_pointed_out(camera):
+    solver = Solver(camera.model)
+    assert not solver.solve(camera.scan.readings).warnings
+    (warning,) = solver.solve(1e6 * camera.scan.readings).warnings
+    assert "--excitation" in warning
+
+
+def test_a_glowing_body_is_told_of_the_background_option(camera):
+    scan = camera.scanner.record(concentration=lambda points: np.full(len(points), 1e-3))
+    (warning,) = Solver(camera.model).solve(scan.readings, scan.excitation).warnings
+    assert "--background" in warning
+    told = Solver(camera.model, Method(background=True))
+    assert not told.solve(scan.readings, scan.excitation).warnings

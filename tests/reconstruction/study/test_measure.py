@@ -1,3 +1,4 @@
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,11 @@ import pytest
 from matplotlib.image import imread
 
 from fluostream.commands.measure import measure
-from reconstruction import FluostreamError, load_result, save_result
+from reconstruction import FluostreamError, Solver, load_result, save_result
 from reconstruction.export.tables import write_table
 from reconstruction.online.solver import without_image
 from reconstruction.study.measure import measure_results
+from reconstruction.study.series import export_series
 
 
 def total(result):
@@ -50,15 +52,6 @@ def test_text_never_becomes_a_formula(text, tmp_path):
     assert (cells[1].value, cells[2].value) == (-1.5, None)
 
 
-def test_the_curves_are_drawn(series, tmp_path):
-    measure([series[0]], tmp_path / "curves.png")
-    pixels = imread(tmp_path / "curves.png")[..., :3]
-    rows, columns = np.nonzero(np.abs(pixels - [0.12, 0.47, 0.71]).max(axis=2) < 0.05)
-    # The region with the target is the last panel, and its amount rises.
-    last = columns > columns.max() - 100
-    assert np.corrcoef(columns[last], rows[last])[0, 1] < -0.9
-
-
 def test_without_an_output_the_table_is_shown(series, capsys):
     measure([series[0] / "c.h5"])
     headings, *rows = map(str.split, capsys.readouterr().out.splitlines())
@@ -81,11 +74,58 @@ def test_results_of_release_1_are_measured():
     assert scan.regions["all"].amount == pytest.approx(total(load_result(path)))
 
 
-def test_images_of_different_kinds_are_pointed_out(series):
+def unlike(result, part, **changes):
+    return replace(result, **{part: replace(getattr(result, part), **changes)})
+
+
+@pytest.mark.parametrize(
+    ("part", "changes", "words"),
+    [
+        ("fit", {"prior": "tv"}, "3 linear.*, 1 tv"),
+        ("fit", {"background_level": 0.0}, "background"),
+        ("fit", {"alpha": 1.0}, "alpha 1"),
+        ("tally", {"normalised": True}, "3 from raw readings, 1 from Born ratios"),
+        ("scene", {"unit": ""}, "units of length"),
+        ("signature", {"optics": "other"}, "different optics"),
+        ("signature", {"scanner": "other"}, "scanners or gains"),
+        ("signature", {"model": "other"}, "different models"),
+    ],
+)
+def test_an_image_on_another_scale_is_pointed_out_in_its_own_row(series, part, changes, words):
     folder, results = series
-    save_result(replace(results[0], fit=replace(results[0].fit, prior="tv")), folder / "d.h5")
-    with pytest.warns(UserWarning, match="3 linear.*, 1 tv"):
-        measure_results(folder)
+    save_result(unlike(results[2], part, **changes), folder / "d.h5")
+    with pytest.warns(UserWarning, match=words):
+        scans = measure_results(folder)
+    assert [len(scan.warnings) for scan in scans] == [0, 0, 0, 1]
+
+
+def test_scans_of_other_exposures_are_pointed_out_and_other_animals_are_not(box, tmp_path):
+    for name, exposure in (("a", 100), ("b", 200)):
+        result = Solver(box.model).solve(box.scan.readings, exposure_ms=exposure)
+        save_result(result, tmp_path / f"{name}.h5")
+    with pytest.warns(UserWarning, match="exposure_ms"):
+        export_series(tmp_path, tmp_path / "series.nii", voxel=4)
+    first, second = json.loads((tmp_path / "series.json").read_text())["Warnings"]
+    assert (len(first), len(second)) == (0, 1)
+    save_result(unlike(result, "signature", mesh="m", optics="o", model="n"), tmp_path / "a.h5")
+    assert not any(scan.warnings for scan in measure_results(tmp_path))
+
+
+def test_a_warning_travels_with_its_numbers(series, tmp_path, capsys):
+    folder, results = series
+    save_result(replace(results[2], warnings=("Too $\\dim.",)), folder / "b.h5")
+    measure([folder], tmp_path / "t.csv")
+    assert capsys.readouterr().err == "Warning: 007: Too $\\dim.\n"
+    table = pandas.read_csv(tmp_path / "t.csv", keep_default_na=False)
+    assert table.warnings.tolist() == [""] * 4 + ["Too $\\dim."] * 2
+    assert ((table.amount_low < table.amount) & (table.amount < table.amount_high)).all()
+    measure([folder], tmp_path / "curves.png")
+    pixels = imread(tmp_path / "curves.png")[..., :3]
+    rows, columns = np.nonzero(np.abs(pixels - [0.12, 0.47, 0.71]).max(axis=2) < 0.05)
+    # The region with the target is the last panel, and its amount rises.
+    last = columns > columns.max() - 100
+    assert np.corrcoef(columns[last], rows[last])[0, 1] < -0.9
+    assert (np.abs(pixels[-30:] - [0.7, 0.13, 0.13]).max(axis=2) < 0.1).sum() > 30
 
 
 def cut_short(path):
