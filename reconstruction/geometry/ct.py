@@ -146,8 +146,11 @@ def _straight_bed(solid: Bools, steps: Floats) -> Bools:
 def _bed_section(shares: Floats, steps: Floats) -> Bools:
     """The bed within a slice, from the share of all slices in which each pixel is solid."""
     section, bed = shares > _THROUGHOUT, np.zeros(shares.shape, bool)
-    # A body that both ends of the scan cut off is in all slices too, but is thick.
-    thick = ndimage.binary_opening(section, _ball(_BED, steps))
+    # A body that both ends of the scan cut off is in all slices too, but is thick, if the gaps
+    # that its lungs leave are counted.
+    gaps, _ = ndimage.label(~section)
+    means = np.bincount(gaps.ravel(), shares.ravel()) / np.bincount(gaps.ravel()).clip(1)
+    thick = ndimage.binary_opening(section | (means[gaps] > 0.6), _ball(_BED, steps))
     parts, _ = ndimage.label(section & ~thick, np.ones((3, 3)))
     for number, box in enumerate(ndimage.find_objects(parts), 1):
         sides = steps * parts[box].shape
