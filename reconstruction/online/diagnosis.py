@@ -24,8 +24,9 @@ _MUCH_SATURATION = 0.05
 _LEAST_AGREEMENT = 0.75
 _LEAST_CAMERA_AGREEMENT = 0.9
 _GOOD_AGREEMENT = 0.99
-# Above the errors of a mesh and of a calibration, and below those of a shift by 2 mm.
-_MOST_LIGHT_MISFIT = 0.085
+# Above the errors of a mesh, and below those of a shift by 2 mm along a mouse. A calibration leaves
+# more, since it also fits a shading of the picture, which is no part of the model.
+_MOST_LIGHT_MISFIT, _MOST_CALIBRATED_MISFIT = 0.085, 0.17
 _LEAST_FRAMES = 4
 _ABSURD_YIELD = 5.0  # in 1/mm: no light would get through such an agent
 _MOSTLY = 0.8
@@ -75,7 +76,7 @@ def _misfits(
     """What has a sign of its own is named first. Only then is the model or α blamed."""
     if disorder := _disorder(model, result):
         return [disorder]
-    found = [_misplacement(result.tally)]
+    found = [_misplacement(model, result.tally)]
     if result.scan.status != "running":
         frames = _frames(FrameGains.of(model, spectrum, net))
         found.append(frames or ("" if method.background else _background(model, spectrum)))
@@ -149,10 +150,11 @@ def _disorder(model: Model, result: Result) -> str:
     ) + (f" {_unexplained(result.fit)}." if result.fit.residual > _POOR_FIT else "")
 
 
-def _misplacement(tally: Tally) -> str:
+def _misplacement(model: Model, tally: Tally) -> str:
     """A shift along the animal shows in some of the frames only."""
     misfits = light_misfits(tally.statistics)
-    if len(misfits) < _LEAST_FRAMES or (misfit := np.quantile(misfits, 0.8)) < _MOST_LIGHT_MISFIT:
+    most = _MOST_CALIBRATED_MISFIT if model.calibrated else _MOST_LIGHT_MISFIT
+    if len(misfits) < _LEAST_FRAMES or (misfit := np.quantile(misfits, 0.8)) < most:
         return ""
     return (
         f"The excitation frames differ from the model by {percent(float(misfit))}: the animal's "
