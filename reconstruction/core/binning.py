@@ -41,23 +41,25 @@ class Binning:
     def sums(self, frames: NDArray[Any]) -> Floats:
         """(n, pixels) to (n, bins)."""
         images = frames.reshape(len(frames), *self.frame)
-        height, width = self.size
+        (rows, columns), (height, width) = self.frame, self.size
         # Adding whole rows first leaves only a fraction of the data to be turned into floats.
         counts = frames.dtype.kind in "bu" and frames.itemsize <= 2 and height <= 2**16
-        strips = images[:, ::height].astype(np.uint32 if counts else float)
-        for offset in range(1, height):
-            rows = images[:, offset::height]
-            strips[:, : rows.shape[1]] += rows
-        padded = np.zeros((*strips.shape[:2], self.shape[1] * width))
-        padded[:, :, : self.frame[1]] = strips
-        return (padded.reshape(-1, width) @ np.ones(width)).reshape(len(frames), -1)
+        exact = np.uint32 if counts else np.float64
+        whole = rows // height
+        tall = images[:, : whole * height].reshape(len(frames), whole, height, columns)
+        strips = np.zeros((len(frames), self.shape[0], self.shape[1] * width))
+        strips[:, :whole, :columns] = tall.sum(axis=2, dtype=exact)
+        strips[:, whole:, :columns] = images[:, None, whole * height :].sum(axis=2, dtype=exact)
+        return (strips.reshape(-1, width) @ np.ones(width)).reshape(len(frames), -1)
 
     def bins_of(self, pixels: Ints) -> Ints:
         """For pixels that are numbered through several frames, their bins numbered likewise."""
         frames, rest = np.divmod(pixels, self.pixels)
         rows, columns = np.divmod(rest, self.frame[1])
         height, width = self.shape
-        return (frames * height + rows // self.size[0]) * width + columns // self.size[1]
+        return np.asarray(
+            (frames * height + rows // self.size[0]) * width + columns // self.size[1]
+        )
 
     def means(self, frames: NDArray[Any]) -> Floats:
         return self.sums(frames) / self.counts

@@ -12,7 +12,7 @@ from reconstruction.core.arrays import Floats
 
 # The top counts of most cameras, also where they are shifted to fill 16 bits.
 _FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532)
-_LEAST_PLATEAU = 4  # pixels; noise ties fewer at the top of a frame
+_SPARSE = 0.04  # pixels to a count, below which three are hardly ever equal by chance
 _ROWS = 32  # that are searched for the levels below a plateau
 
 
@@ -42,10 +42,17 @@ def _is_plateau(image: NDArray[Any], top: float) -> bool:
     heap = np.count_nonzero(sample == top)
     if top in _FULL_SCALES:
         return bool(heap > 2)
-    # Each row holds the top once, because it was chosen for that.
-    surplus = heap - len(sample) + 1
-    if surplus < _LEAST_PLATEAU:
+    if heap < 3:
         return False
-    below = np.unique(sample[sample < top], return_counts=True)[1][-16:]
-    # Noise thins out towards its top, and a flat frame has no slope that leads up to it.
-    return bool(len(below) >= 8 and surplus > 3 * below.max())
+    levels, counts = np.unique(sample[sample < top], return_counts=True)
+    if len(levels) < 8:
+        # A flat frame has no slope that leads up to its top.
+        return False
+    near = np.flatnonzero(levels > 0.75 * top + 0.25 * levels[0])[-16:]
+    usual = counts[near].max(initial=1)
+    foot = levels[near].min(initial=top)
+    few = _SPARSE * (top - foot)
+    if len(near) < few and np.count_nonzero(image >= foot) - heap < few:
+        return bool(heap > 2 * usual)
+    # Each row holds the top once because it was chosen for that, and noise adds some by chance.
+    return bool(heap - len(sample) >= 3 * usual)

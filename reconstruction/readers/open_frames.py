@@ -73,13 +73,13 @@ def _open_files(files: list[Path]) -> list[Frame]:
     beside = cache(side_file_notes)
     frames = []
     for file in files:
-        notes = {"series": series[file]} if len(files) > 1 else {}
+        notes: dict[str, Any] = {"series": series[file]} if len(files) > 1 else {}
         if numbered := re.match(r"img_channel(\d+)_position", file.name):
             notes["channel"] = str(int(numbered[1]) + 1)
         notes |= beside(file.parent).get(file.name, {})
         for frame in _open_file(file):
             position = frame.position or positions.get(file)
-            frames.append(replace(frame, **{"position": position} | notes))
+            frames.append(replace(replace(frame, position=position), **notes))
     return frames
 
 

@@ -16,7 +16,8 @@ def unsigned_counts(readings: Readings, path: Path) -> Readings:
         return readings
     pixels, count = readings.shape
     edges = [-32768, -28672, -4096, -256, -1, 0]
-    lowest, low, _, noise, _ = sum(np.histogram(readings[:, n], edges)[0] for n in range(count))
+    histograms = [np.histogram(readings[:, frame], edges)[0] for frame in range(count)]
+    lowest, low, _, noise, _ = np.sum(histograms, axis=0)
     if lowest + low <= noise:
         return readings
     # A shift takes the dark pixels, which are most, to the bottom. A wrap takes only the brightest.

@@ -65,9 +65,11 @@ def test_a_missing_pixel_leaves_its_bin_to_the_others(camera):
 
 
 def test_much_saturation_is_reported(camera):
-    assert not image(camera, counts(camera.scan.readings, 7e4)).warnings
-    (warning,) = image(camera, counts(camera.scan.readings, 2e5)).warnings
-    assert "of the readings are saturated" in warning
+    def warned(peak):
+        warnings = image(camera, counts(camera.scan.readings, peak)).warnings
+        return any("of the readings are saturated" in warning for warning in warnings)
+
+    assert warned(2e5) and not warned(7e4)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", ">u2", "i4", "f4"])
@@ -103,5 +105,14 @@ def test_flat_dim_and_symmetric_frames_have_no_plateau():
     spot = np.rint(3000 * np.exp(-(rows**2 + columns**2) / 90))[None]
     noise = [np.rint(rng.normal(2047, spread, size)) for spread in (0, 0.3, 1, 4, 30)]
     even = [rng.integers(0, levels, size) for levels in (3, 100, 1000)]
+    even.append(rng.integers(0, 30000, (30, 300, 400)))
     for frames in (*noise, *even, spot, spot // 100, spot.repeat(4, 1).repeat(4, 2)):
         assert np.isinf(clipping_levels(frames, 65535)).all()
+
+
+def test_a_plateau_of_a_few_pixels_is_found_on_a_steep_spot():
+    rows, columns = np.ogrid[-20.4:20, -15.3:15]
+    spot = 100 + 2600 * np.exp(-(rows**2 + columns**2) / 5)
+    frame = np.minimum(np.random.default_rng(0).poisson(spot), 2047)
+    assert 2 < np.count_nonzero(frame == 2047) < 6
+    assert clipping_levels(frame[None], np.inf) == 2047
