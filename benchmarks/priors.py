@@ -13,11 +13,14 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from benchmarks.report import table, timed
+from benchmarks.report import median_seconds, table, timed
 from reconstruction import Method, Solver, build_model
 from reconstruction.analysis.scores import cell_target, score_image, shape_target
+from reconstruction.building.smooth import background_tables, with_smooth_parts
+from reconstruction.core.threads import serial_blas
+from reconstruction.forward.fields import factorise
 from reconstruction.setup.config import Config
-from reconstruction.setup.problem import make_problem
+from reconstruction.setup.problem import make_problem, memory_of
 from reconstruction.setup.simulation_config import Inclusion
 from simulator import SimulatedScanner
 from simulator.phantom import Body
@@ -29,6 +32,7 @@ METHODS = {
     "non-negative": Method(nonnegative=True),
     "sparse": Method(prior="sparse"),
     "tv": Method(prior="tv"),
+    "background": Method(background=True),
     "regions": Method(prior="regions"),
     "regions, non-negative": Method(prior="regions", nonnegative=True),
 }
@@ -131,14 +135,35 @@ def measure(model, recorded):
             ]
 
 
+def background_costs(config, seconds, model, linear):
+    """Its time over that of `sparse` on this scan, and what it adds to a build of these seconds."""
+    solving = [
+        median_seconds(lambda name=name: Solver(model, METHODS[name]).redo(linear), 5)
+        for name in ("background", "sparse")
+    ]
+    problem = make_problem(config)
+    factors = factorise(problem, memory_of(config))
+    first, tables = timed(
+        background_tables, problem, factors, model.compression.preprocessing.excitation
+    )
+    added = first + timed(with_smooth_parts, model, problem, config, tables)[0]
+    return [solving[0] / solving[1], added / (seconds - added)]
+
+
 def main(count=5, first=200):
     settings = tomllib.loads(MOUSE.read_text())
+    config = Config.model_validate(settings)
     with warnings.catch_warnings(action="ignore"):
-        model = build_model(Config.model_validate(settings))
-        rows = list(measure(model, scans(model, settings, range(first, first + count))))
+        seconds, model = timed(build_model, config)
+        recorded = list(scans(model, settings, range(first, first + count)))
+        rows = list(measure(model, recorded))
+        with serial_blas():
+            costs = background_costs(config, seconds, model, recorded[0][1])
     headings = ["case", "target", "method", "mean miss, mm", "mean Dice"]
     headings += ["Dice above non-negative", "amount over true", "median s"]
     table(f"Priors at their automatic strength, {count} seeds", headings, rows)
+    headings = ["time over that of sparse", "share added to the build, with the intervals"]
+    table("The cost of --background", headings, [costs])
 
 
 if __name__ == "__main__":

@@ -66,12 +66,19 @@ def optical_errors(
     blotches = np.multiply(BLOTCHES, min(scattering / BLOTCHES[0], 1))
     emission = emission_assumed * np.array(EMISSION)[:, None] * of_emission.sum(axis=1)
 
-    def errors(derivatives: Floats) -> OpticalErrors:
-        overall = scattering * derivatives[0].sum(axis=0, keepdims=True)
+    def errors(derivatives: Floats, coupling: float) -> OpticalErrors:
+        overall = scattering * (derivatives[0].sum(axis=0, keepdims=True) + coupling)
         local = _few_rows(np.vstack(list(blotches[:, None, None] * (smoothing.T @ derivatives))))
         return OpticalErrors(*(np.clip(x, -_LARGEST, _LARGEST) for x in (overall, local, emission)))
 
-    return errors(normalised), errors(raw)
+    return errors(normalised, 0.0), errors(raw, _coupling(problem))
+
+
+def _coupling(problem: Problem) -> float:
+    """How readings change with log μs′ because sources and fibres act at a depth of 1/μs′."""
+    medium = problem.excitation
+    depth, extrapolation = medium.depth.mean(), medium.kappa.mean() / medium.rho.mean()
+    return float(-(1 if problem.binning else 2) * depth / (depth + extrapolation))
 
 
 def _sample(problem: Problem, weights: Floats) -> _Pairs:

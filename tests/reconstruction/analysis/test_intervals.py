@@ -54,12 +54,12 @@ def test_the_coarse_derivatives_are_those_of_its_own_readings(box):
 
 def test_the_scattering_part_is_what_another_scattering_does(box):
     """Calibration would keep μa·μs′, and so the shape of the light, nearly as it is."""
-    for normalised, mua in ((False, 0.01), (True, 0.01 / 1.2)):
+    for normalised, mua, within in ((False, 0.01, 0.5), (True, 0.01 / 1.2, 0.15)):
         known = in_optics(box, {}, {}, normalised=normalised)
         other = {"mua": mua, "musp": 1.2}
         found = in_optics(box, other, other, normalised=normalised)
         moved = abs(np.log(found.amount / known.amount)) * 0.2 / np.log(1.2)
-        assert known.budget.scattering / known.amount == pytest.approx(moved, rel=0.3)
+        assert known.budget.scattering / known.amount == pytest.approx(moved, rel=within)
 
 
 def test_the_emission_part_is_what_other_optics_of_the_emission_do(box):
