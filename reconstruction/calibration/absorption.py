@@ -16,8 +16,8 @@ from reconstruction.forward.problem import Problem
 
 _STEPS = 12
 _SETTLED = 0.02
-_REGION_SPREAD = 0.7  # how far the logarithm of a region's factor may be from the common one
-_DETERMINED = 0.1  # the standard error of that logarithm below which the data decide it
+REGION_SPREAD = 0.7  # how far the logarithm of a region's factor may be from the common one
+DETERMINED = 0.1  # the standard error of that logarithm below which the data decide it
 # A wrong surface or wrong scattering moves many neighbouring readings together.
 _MOST_INDEPENDENT = 300
 _LEAST_ERROR = 0.01
@@ -122,10 +122,10 @@ def _determined(slopes: Floats, misfit: Floats, freedom: int) -> Bools:
     variance = error * max(freedom / _MOST_INDEPENDENT, 1)
     others = np.arange(count) != np.linalg.norm(slopes, axis=0).argmax()
     columns = np.column_stack([slopes.sum(axis=1), slopes[:, others]])
-    prior = np.diag([1e-9] + [_REGION_SPREAD**-2] * (count - 1))
+    prior = np.diag([1e-9] + [REGION_SPREAD**-2] * (count - 1))
     covariance = np.linalg.inv(columns.T @ columns / variance + prior)
     departures = (covariance @ (columns.T @ misfit) / variance)[1:]
     errors = np.sqrt(np.diag(covariance))[1:]
     own = np.zeros(count, bool)
-    own[others] = (errors < _DETERMINED) & (np.abs(departures) > 2 * errors)
+    own[others] = (errors < DETERMINED) & (np.abs(departures) > 2 * errors)
     return own

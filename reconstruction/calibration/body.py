@@ -19,6 +19,7 @@ from reconstruction.geometry.surface import Surface
 
 _COARSE_CUBES = 2600
 _MAP_CUBES, _FINEST_MAP = 200, 5.0  # mm: diffuse light shows no finer detail
+_CORRELATION = 0.8  # the length over which the map is correlated, in its spacings
 _FADING = 0.7  # light may fade by e^-0.7 from knot to knot
 
 
@@ -50,6 +51,7 @@ class Body:
     """A medium whose μa is a sum of `parts`, each times a factor, times a smooth map.
 
     Its unknowns are logarithms: of a common factor, of each part's, and of the map at its knots.
+    `grain` is the spacing of the coarse system.
     """
 
     def __init__(
@@ -57,7 +59,9 @@ class Body:
     ) -> None:
         self.surface, self.medium, self.parts, self._memory = surface, medium, parts, memory
         mesh = surface.mesh
-        self.hats = HatBasis.on(mesh, max(_FINEST_MAP, _side(mesh, _MAP_CUBES)))
+        self.hats = HatBasis.on(mesh, max(_FINEST_MAP, cube_side(mesh, _MAP_CUBES)))
+        # The precision of a map whose logarithm has a variance of 1.
+        self.smoothness = np.linalg.inv(self.hats.correlations(_CORRELATION * self.hats.spacing))
         self.depth = float(np.median(medium.depth))
         self.own, self.map = slice(1, 1 + len(parts)), slice(1 + len(parts), None)
         self.unknowns = 1 + len(parts) + len(self.hats.knots)
@@ -66,15 +70,20 @@ class Body:
         self._matrix = system_matrix(surface, *medium.coefficients)
 
         fading = np.sqrt(np.median(medium.mu / medium.kappa))
-        basis = HatBasis.on(mesh, min(_side(mesh, _COARSE_CUBES), _FADING / fading)).values
-        self._basis = basis if 2 * basis.shape[1] < len(mesh.points) else None
+        self.grain = cube_side(mesh, _COARSE_CUBES)
+        self.grain /= max(self.grain * fading / _FADING, 1)
+        self._basis: csr_array | None = None
+        # A mesh with few nodes is coarse enough.
+        if self.grain > 1.5 * cube_side(mesh, len(mesh.points)):
+            self._basis = HatBasis.on(mesh, self.grain).values
 
-    @property
-    def has_coarse(self) -> bool:
-        """Whether `coarse` differs from `exact`. A mesh with few nodes needs no lattice."""
-        return self._basis is not None
+    def systems(self, logs: Floats, *, exact: bool) -> tuple[Diffusion, Diffusion | None]:
+        """The coarse system, and the exact one if it is wanted."""
+        if self._basis is None:
+            return (system := self._exact(logs)), system if exact else None
+        return self._coarse(logs, self._basis), self._exact(logs) if exact else None
 
-    def exact(self, logs: Floats) -> Diffusion:
+    def _exact(self, logs: Floats) -> Diffusion:
         """The finite element model that a build would make."""
         mesh = self.surface.mesh
         factors = np.exp(logs[0] + logs[self.own])
@@ -83,15 +92,13 @@ class Body:
         matrix = system_matrix(self.surface, *self.medium.absorbing(mua).coefficients)
         return _factorised(eye_array(len(mesh.points), format="csr"), matrix, self._mesh_order)
 
-    def coarse(self, logs: Floats) -> Diffusion:
+    def _coarse(self, logs: Floats, basis: csr_array) -> Diffusion:
         """The Galerkin projection on a lattice, which keeps the body's shape and its organs."""
-        if self._basis is None:
-            return self.exact(logs)
         start, order = self._coarse_start
         absorbed = self._absorbed(logs).sum(axis=1)
         gained = absorbed * self._slowing(absorbed) - self._masses.sum(axis=1)
-        matrix = start + self._basis.T @ (diags_array(gained) @ self._basis)
-        return _factorised(self._basis, csr_array(matrix), order)
+        matrix = start + basis.T @ (diags_array(gained) @ basis)
+        return _factorised(basis, csr_array(matrix), order)
 
     def absorbers(self, logs: Floats) -> csr_array:
         """For each unknown, the change of ∫μa over each piece of the body, (unknowns, pieces)."""
@@ -155,7 +162,7 @@ def lumped(mesh: Mesh, at_corners: Floats) -> Floats:
     return np.bincount(mesh.cells.ravel(), shares.ravel(), len(mesh.points)) / mesh.cells.shape[1]
 
 
-def _side(mesh: Mesh, cubes: int) -> float:
+def cube_side(mesh: Mesh, cubes: int) -> float:
     """That of so many cubes with the body's volume."""
     return float((mesh.volumes.sum() / cubes) ** (1 / 3))
 

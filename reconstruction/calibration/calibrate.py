@@ -10,8 +10,10 @@ import numpy as np
 
 from reconstruction.analysis.calibration import Calibration
 from reconstruction.building.reading_rules import reading_rules
-from reconstruction.calibration import camera, mistakes
+from reconstruction.calibration import mistakes
 from reconstruction.calibration.absorption import Lighting, fit_absorption
+from reconstruction.calibration.bench import for_the_fit, has_camera
+from reconstruction.calibration.camera import calibrate_camera
 from reconstruction.calibration.fitted_file import write_fitted
 from reconstruction.calibration.gains import GainRemover, likeness, logarithm
 from reconstruction.calibration.measured import Measurement
@@ -58,8 +60,8 @@ def calibrate(
         check_writable(Path(path))
     progress("Meshing", None)
     source = source or mesh_source(settings)
-    jointly = only is None and camera.has_camera(settings, source.mesh)
-    modelled = camera.for_the_fit(settings, source.mesh) if jointly else settings
+    jointly = only is None and has_camera(settings, source.mesh)
+    modelled = for_the_fit(settings, source.mesh) if jointly else settings
     problem = make_problem(modelled, source)
     if not (problem.unit and problem.has_point_optodes):
         raise FluostreamError("A calibration needs point optodes, and optics with mua and musp.")
@@ -67,7 +69,7 @@ def calibrate(
     scan = read_excitation_scan(rules, Path(excitation), frames)
     measurement = Measurement(str(excitation), scan, rules, problem)
 
-    fit = camera.calibrate_camera if jointly else _calibrate_absorption
+    fit = calibrate_camera if jointly else _calibrate_absorption
     found = fit(settings, measurement, _parts(settings, source, problem), progress)
     same_mesh = jointly or source.spacing == settings.mesh.spacing
     found = replace(

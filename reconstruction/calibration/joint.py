@@ -3,38 +3,43 @@
 It is Gauss-Newton on log X - log L, with Huber's loss and Gaussian priors.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.sparse import csr_array
 
-from reconstruction.calibration.linearised import GEOMETRY, OPTICS, SHADING, Experiment, ViewMisfit
+from reconstruction.calibration.absorption import DETERMINED, REGION_SPREAD
+from reconstruction.calibration.linearised import (
+    GEOMETRY,
+    OPTICS,
+    SHADING_SPREADS,
+    Experiment,
+    ViewMisfit,
+)
 from reconstruction.calibration.undetermined import blind_errors, slipping_motions
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import in_parallel
 
-_STEPS, _EXACT_STEPS = 20, 1
-_LONGEST_MOVE, _SETTLED_MOVE = 3.0, 0.08  # mm in a step
-_LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.05  # of log μa in a step
+_STEPS, _EXACT_STEPS = 16, 3
+_LONGEST_MOVE, _SETTLED_MOVE = 3.0, 0.12  # mm in a step
+_LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.1  # of log μa in a step
 # The priors' standard deviations: in mm and degrees as in a misalignment, and else of logarithms.
 _GEOMETRY_SPREADS = np.repeat([3.0, 6.0, 2.0, 2.0], 3)
-_SHADING_SPREAD, _COMMON_SPREAD, _REGION_SPREAD = 0.3, 2.0, 0.7
-_MAP_SPREADS = (0.02, 0.1, 0.25, 0.5)  # the evidence chooses among them
-_MAP_CORRELATION = 0.8  # in the map's spacings
+_COMMON_SPREAD = 2.0
+_MAP_SPREADS = (0.02, 0.1, 0.35)  # the evidence chooses among them
 _PINNED = 1e-5
-_DETERMINED = 0.1
 _HUBER = 1.5
 # A wrong surface or wrong scattering moves many neighbouring readings together.
-_MOST_INDEPENDENT = 1500
+_MOST_INDEPENDENT = 800
 _LEAST_ERROR = 0.005
 
 
 @dataclass(frozen=True)
 class JointFit:
-    """The `unknowns` that were found, and each view's misfit `before` and `after`.
+    """The `unknowns` that were found, and each view's misfit `before` and before the last step.
 
     `own` marks the parts of μa with a factor of their own. The rows of `slipping` are the shifts
     and turns that leave the lit surface where it is, and were therefore not fitted.
@@ -45,51 +50,68 @@ class JointFit:
     after: list[ViewMisfit]
     own: Bools
     slipping: Floats
-    settled: bool
+    settled: bool = False
+
+    @property
+    def factor(self) -> float:
+        """The common one on μa."""
+        return float(np.exp(self.unknowns[OPTICS][0]))
 
 
-def fit_jointly(
-    experiment: Experiment, start: Floats, *, rough: bool = False, progress: Progress = silent
-) -> JointFit:
-    """Steps on the lattice, and unless it is to be `rough` a last one on the mesh."""
-    unknowns = start
-    before = views = misfits(experiment, unknowns)
-    own, slipping = np.zeros(len(experiment.body.parts), bool), np.empty((0, 6))
-    settled = False
+def fit_roughly(experiment: Experiment, start: Floats, progress: Progress = silent) -> JointFit:
+    """Steps with the coarse system, until they settle."""
+    views = misfits(experiment, start)
+    fit = JointFit(
+        start, views, views, np.zeros(len(experiment.body.parts), bool), np.empty((0, 6))
+    )
     for step in range(_STEPS):
-        if not any(view.used.any() for view in views):
+        progress("Fitting the pose and the absorption", min(step / 8, 0.8))
+        views = misfits(experiment, fit.unknowns) if step else views
+        # Readings that come and go at the rim can keep a fit trembling.
+        fit = _advanced(experiment, fit, views, patience=max(step / 6, 1))
+        if fit.settled or not np.isfinite(rms(views)):
             break
-        progress("Fitting the pose and the absorption", min(step / 10, 0.8))
-        found, own, slipping = _gauss_newton(experiment, views, unknowns)
-        unknowns, settled = _limited(experiment, unknowns, found)
-        if settled:
+    return fit
+
+
+def polish(experiment: Experiment, fit: JointFit, progress: Progress = silent) -> JointFit:
+    """Steps with the light of the mesh itself. One will do if the coarse system was near it."""
+    for _ in range(_EXACT_STEPS):
+        progress("Fitting the pose and the absorption", 0.9)
+        expected = rms(fit.after)
+        fit = _advanced(experiment, fit, misfits(experiment, fit.unknowns, exact=True))
+        if 0.8 < rms(fit.after) / expected < 1.25 or fit.settled:
             break
-        views = misfits(experiment, unknowns)
-    if settled and not rough and experiment.body.has_coarse:
-        for _ in range(_EXACT_STEPS):
-            progress("Fitting the pose and the absorption", 0.9)
-            views = misfits(experiment, unknowns, exact=True)
-            found, own, slipping = _gauss_newton(experiment, views, unknowns)
-            unknowns = _limited(experiment, unknowns, found)[0]
-    return JointFit(unknowns, before, views, own, slipping, settled)
+    return replace(fit, settled=True)
 
 
 def misfits(experiment: Experiment, unknowns: Floats, *, exact: bool = False) -> list[ViewMisfit]:
-    body, logs = experiment.body, unknowns[OPTICS]
-    coarse, fine = body.coarse(logs), body.exact(logs) if exact else None
+    coarse, fine = experiment.body.systems(unknowns[OPTICS], exact=exact)
     of_view = partial(ViewMisfit, experiment, unknowns=unknowns, coarse=coarse, exact=fine)
     return list(in_parallel(of_view, range(len(experiment.light))))
 
 
-def _limited(experiment: Experiment, old: Floats, new: Floats) -> tuple[Floats, bool]:
-    """The unknowns after as much of a step as can be trusted, and whether it was a small one."""
-    step = new - old
+def rms(views: list[ViewMisfit]) -> float:
+    """Of the misfit that no gains explain. It is infinite if no reading can be used."""
+    rest = np.concatenate([view.rest[view.used] for view in views])
+    return float(np.sqrt(np.mean(rest**2))) if len(rest) else np.inf
+
+
+def _advanced(
+    experiment: Experiment, fit: JointFit, views: list[ViewMisfit], patience: float = 1.0
+) -> JointFit:
+    """The fit after as much of a step as can be trusted."""
+    if not any(view.fitted.any() for view in views):
+        return replace(fit, after=views, settled=False)
+    best, own, slipping = _gauss_newton(experiment, views, fit.unknowns)
+    step = best - fit.unknowns
     moves = np.linalg.norm(step[GEOMETRY].reshape(-1, 3), axis=1)
     moves[1] *= np.radians(experiment.alignment.radius)
     changes = np.abs(step[OPTICS])
     share = 1 / max(moves.max() / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
-    typical = max(changes[0], float(np.sqrt(np.mean(changes**2))))
-    return old + share * step, bool(moves.max() < _SETTLED_MOVE and typical < _SETTLED_CHANGE)
+    typical = max(changes[0], np.sqrt(np.mean(changes**2)))
+    settled = max(moves.max() / _SETTLED_MOVE, typical / _SETTLED_CHANGE) < patience
+    return JointFit(fit.unknowns + share * step, fit.before, views, own, slipping, bool(settled))
 
 
 def _gauss_newton(
@@ -110,12 +132,12 @@ def _gauss_newton(
     )
     fixed = np.vstack([blind_errors(experiment), np.pad(held, ((0, 0), (0, 6)))])
     geometry = np.diag(_GEOMETRY_SPREADS**-2) + fixed.T @ fixed / _PINNED**2
-    smoothness = np.linalg.inv(body.hats.correlations(_MAP_CORRELATION * body.hats.spacing))
+    smoothness = body.smoothness
 
     def posterior(own: Bools, spread: float) -> tuple[float, Floats, tuple[Floats, bool]]:
         """Twice the log evidence, the most probable unknowns, and the factor of their precision."""
-        regions = np.where(own, _REGION_SPREAD, _PINNED)
-        spreads = np.concatenate([[_SHADING_SPREAD] * 6, [_COMMON_SPREAD], regions])
+        regions = np.where(own, REGION_SPREAD, _PINNED)
+        spreads = np.concatenate([SHADING_SPREADS, [_COMMON_SPREAD], regions])
         prior = block_diag(geometry, np.diag(spreads**-2), smoothness / spread**2)
         factor = cho_factor(hessian + prior)
         best = cho_solve(factor, pull)
@@ -130,7 +152,7 @@ def _gauss_newton(
     _, best, factor = trials[spread]
     if own.any():
         errors = np.sqrt(np.diag(cho_solve(factor, np.eye(len(pull))[:, parts])[parts]))
-        own &= (errors < _DETERMINED) & (np.abs(best[parts]) > 2 * errors)
+        own &= (errors < DETERMINED) & (np.abs(best[parts]) > 2 * errors)
         best = posterior(own, spread)[1]
     return best, own, slipping
 

@@ -19,16 +19,19 @@ from reconstruction.core.threads import for_each
 GEOMETRY = slice(0, rays.UNKNOWNS)
 SHADING = slice(GEOMETRY.stop, GEOMETRY.stop + 6)
 OPTICS = slice(SHADING.stop, None)
+# The priors of the shading's terms. Vignetting is mostly radial, and a surface may look dimmer from
+# the side.
+SHADING_SPREADS = (0.3, 0.3, 0.05, 0.05, 0.05, 0.05)
 _RIM = 0.35  # the cosine below which a ray is too oblique to trust
 _LEAST_BINS = 6
-_MOST_PAIRS = 9000
+_MOST_PAIRS = 6000
 
 
 @dataclass(frozen=True)
 class Experiment:
     """A body between beams and lines of `sight`, and its `light`, (views, beams, bins).
 
-    That is 0 where unusable. `picture` (bins, 2) places the bins in the frame, from -1 to 1.
+    That is 0 where unusable. `picture` (bins, 2) places the bins, with the corners at radius 1.
     """
 
     body: Body
@@ -37,6 +40,16 @@ class Experiment:
     sight: Bundle
     picture: Floats
     light: Floats
+
+    @cached_property
+    def blurred(self) -> tuple[Bundle, Bundle]:
+        """The beams and lines of sight, widened to hide the coarse system's ripple.
+
+        Its derivative would swamp that of the body's shape, and make every step far too short.
+        """
+        return self.beams.widened(0.35 * self.body.grain), self.sight.widened(
+            0.22 * self.body.grain
+        )
 
 
 class ViewMisfit:
@@ -56,20 +69,23 @@ class ViewMisfit:
         self._experiment, self._view, self._coarse = experiment, view, coarse
         self._unknowns, error = unknowns, unknowns[GEOMETRY]
         alignment, surface = experiment.alignment, experiment.body.surface
-        self._beams = Landing(experiment.beams, alignment.beams(error, view), surface)
-        self._sight = Landing(experiment.sight, alignment.camera(error, view), surface)
+        motions = alignment.beams(error, view), alignment.camera(error, view)
+        self._beams, self._sight = map(Landing, experiment.blurred, motions, [surface] * 2)
         self._fields = coarse.fields(self._beams.loads)
         self.modelled = self._coarse_light = coarse.read(self._sight.loads, self._fields).T
         if exact:
-            self.modelled = exact.read(self._sight.loads, exact.fields(self._beams.loads)).T
+            beams, sight = map(
+                Landing, (experiment.beams, experiment.sight), motions, [surface] * 2
+            )
+            self.modelled = exact.read(sight.loads, exact.fields(beams.loads)).T
         self.measured = experiment.light[view]
 
         cosines = self._sight.shares.T @ self._sight.cosines
-        self.on_body = cosines > 0
-        self.used = self._trusted(cosines > _RIM)
+        self.on_body, self.whole = cosines > 0, self._sight.whole
+        self.used = self._trusted(self.whole & (cosines > _RIM))
         x, y = experiment.picture.T
-        # Vignetting is smooth over the picture, and a surface may look dimmer from the side.
-        self._shading = np.column_stack([x, y, x * x, x * y, y * y, logarithm(cosines)])
+        terms = x * x + y * y, logarithm(cosines), x, y, x * y, x * x - y * y
+        self._shading = np.column_stack(terms)
         self.misfit = logarithm(self.measured) - logarithm(self.modelled)
         self.misfit -= self._shading @ unknowns[SHADING]
 
@@ -81,7 +97,7 @@ class ViewMisfit:
         near.data[:] = 1
         # Only a pattern's dark parts may lie near.
         nearby = (beams.shares.T @ near @ sight.shares).toarray()
-        far = nearby <= 0.5 * self._experiment.beams.shares.max(axis=0).toarray()[:, None]
+        far = nearby <= 0.5 * self._experiment.blurred[0].shares.max(axis=0).toarray()[:, None]
         lit = (self.modelled > 0) & (self._coarse_light > 0)
         light = self.measured * (np.outer(head_on, facing) & far & lit)
         used = light > CAMERA_RANGE * light.max(axis=1, keepdims=True)

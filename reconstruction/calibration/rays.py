@@ -1,18 +1,19 @@
 """The scanner's beams and lines of sight on the body, as functions of its misalignment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array, diags_array, eye_array, kron
 
-from reconstruction.core.arrays import Floats, Ints, squared_rows
+from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.motion import Motion
 from reconstruction.geometry.sampling import point_sampler
 from reconstruction.geometry.surface import Surface
-from reconstruction.setup.config import Config, OptodeConfig
+from reconstruction.setup.config import Config, OptodeConfig, StageConfig
 from reconstruction.setup.patterns import pattern_beams
 from reconstruction.setup.pose import pose_of, view_motions
 from reconstruction.setup.projection import Projection, projection_of
@@ -42,13 +43,19 @@ class Bundle:
     def of(
         cls, section: OptodeConfig, projection: Projection, points: Floats, depths: Floats | None
     ) -> "Bundle":
-        """An optode for each point. Four rays with its variance stand for a wide spot."""
-        if not section.fwhm:
-            return cls(projection, points, eye_array(len(points), format="csr"), depths)
-        across = null_space(projection.direction[None]).T * section.fwhm / np.sqrt(4 * np.log(2))
-        spread = (points[:, None] + np.vstack([across, -across])).reshape(-1, 3)
-        shares = csr_array(kron(eye_array(len(points)), np.full((4, 1), 0.25)))
-        return cls(projection, spread, shares, depths)
+        """An optode for each point."""
+        bundle = cls(projection, points, eye_array(len(points), format="csr"), depths)
+        return bundle.widened(section.fwhm / np.sqrt(8 * np.log(2))) if section.fwhm else bundle
+
+    def widened(self, sigma: float) -> "Bundle":
+        """Each ray as four, with the variance of a Gaussian spot. A pattern is wide enough."""
+        if len(self.points) > 4 * self.shares.shape[1]:
+            return self
+        across = null_space(self.projection.direction[None]).T
+        corners = sigma * np.array(list(product((-1, 1), repeat=2))) @ across
+        points = (self.points[:, None] + corners).reshape(-1, 3)
+        shares = csr_array(kron(self.shares, np.full((4, 1), 0.25)))
+        return replace(self, points=points, shares=shares)
 
 
 def beams_of(section: OptodeConfig, mesh: Mesh, depths: Floats | None) -> Bundle:
@@ -68,7 +75,7 @@ class Alignment:
     `pivot` and `radius` are the middle and the size of the part of the body that the camera sees.
     """
 
-    config: Config
+    stage: StageConfig | None
     pose: Motion
     pivot: Floats
     radius: float
@@ -81,7 +88,7 @@ class Alignment:
         weights, points = mesh.lumped_mass * (seen + 1e-9), pose(mesh.points)
         pivot = np.average(points, axis=0, weights=weights)
         radius = np.sqrt(np.average(squared_rows(points - pivot), weights=weights))
-        return cls(config, pose, pivot, float(radius))
+        return cls(config.stage, pose, pivot, float(radius))
 
     def posed(self, error: Floats) -> Motion:
         """From the anatomy's coordinates to the scanner's, before a stage turns."""
@@ -90,7 +97,7 @@ class Alignment:
     def camera(self, error: Floats, view: int) -> Motion:
         """From the scanner's coordinates to the anatomy's."""
         motion = self.posed(error)
-        if stage := self.config.stage:
+        if stage := self.stage:
             turn = stage.angles[view] * np.array(stage.axis) / np.linalg.norm(stage.axis)
             motion = Motion.of(turn, stage.center + error[STAGE]).after(motion)
         return motion.inverse()
@@ -134,6 +141,11 @@ class Landing:
     def loads(self) -> csr_array:
         """(nodes, optodes)."""
         return csr_array(sum(sampler.T @ self.shares for sampler in self._samplers))
+
+    @property
+    def whole(self) -> Bools:
+        """The optodes all of whose rays land."""
+        return np.asarray(self.shares.sum(axis=0) > 0.999)
 
     def slopes(self, motions: list[Motion]) -> list[csr_array]:
         """The derivatives of `loads` towards the motions of the `nudged` misalignments."""

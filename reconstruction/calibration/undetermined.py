@@ -19,7 +19,7 @@ _SLIP = 0.06  # the share of a motion that must be across the surface
 def blind_errors(experiment: Experiment) -> Floats:
     """Rows that span the offsets along the beams, the stage's axis and the only line of sight."""
     alignment, aligned = experiment.alignment, np.zeros(UNKNOWNS)
-    sight, stage = experiment.sight.projection.direction, alignment.config.stage
+    sight, stage = experiment.sight.projection.direction, alignment.stage
     views = [alignment.camera(aligned, view) for view in range(len(experiment.light))]
     lines = np.array([alignment.pose.rotate(view.rotate(sight)) for view in views])
     across, directions = np.linalg.eigh(np.eye(3) - lines.T @ lines / len(lines))
