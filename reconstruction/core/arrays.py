@@ -28,6 +28,13 @@ def squared_rows(matrix: Floats) -> Floats:
     return np.asarray(np.vecdot(matrix, matrix))
 
 
+def median(values: Floats) -> float:
+    """Of finite values in a vector. For short ones it takes a fifth of the time of NumPy's."""
+    low, high = (len(values) - 1) // 2, len(values) // 2
+    ordered = np.sort(values)
+    return float(ordered[low] + ordered[high]) / 2
+
+
 def digest(*arrays: NDArray[Any]) -> str:
     """A short fingerprint that ignores the last bits, which differ from host to host."""
     state = hashlib.blake2b(digest_size=8)

@@ -33,3 +33,16 @@ def add_gram(gram: Floats, columns: Floats) -> None:
     # The tiles off the diagonal are twice the work, so they start first.
     tiles = combinations_with_replacement(parts, 2)
     for_each(add, sorted(tiles, key=lambda tile: tile[0] == tile[1]))
+
+
+def congruence(symmetric: Floats, basis: Floats) -> Floats:
+    """basisᵀ symmetric basis, from the lower triangle alone."""
+    half = np.empty_like(basis)
+
+    def fill(rows: slice) -> None:
+        np.matmul(symmetric[rows, : rows.start], basis[: rows.start], out=half[rows])
+        half[rows] += symmetric[rows, rows] / 2 @ basis[rows]
+
+    for_each(fill, blocks(len(basis), 128)[::-1])
+    one_side = product(basis.T, half)
+    return one_side + one_side.T

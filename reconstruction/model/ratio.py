@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Bools, Floats, median
 
 _EVIDENCE = 4  # readings at or below zero from which a frame's noise is measured
 SHADOW = 30  # a reading this many times below the frame's trend is no measure of a gain
@@ -61,7 +61,7 @@ def _plain(measured: Floats, modelled: Floats) -> Ratio:
     blind = ~lit
     if lit.any():
         faint = measured < 1e-2 * measured.max()
-        blind |= faint & (SHADOW * gains < np.median(gains[lit]))
+        blind |= faint & (SHADOW * gains < median(gains[lit]))
     return Ratio(1 / gains, blind, np.zeros(len(lit), bool))
 
 
@@ -71,7 +71,7 @@ def _noise(measured: Floats, expected: Floats) -> float:
     if np.count_nonzero(unlit) < _EVIDENCE:
         return 0.0
     # The median of the negative half of a normal distribution is 0.67 standard deviations.
-    noise = -float(np.median(measured[unlit])) / 0.6745
+    noise = -median(measured[unlit]) / 0.6745
     if not noise and not unlit.all():
         # Counts that stop at zero are as uncertain as their smallest step.
         noise = float(measured[~unlit].min())

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from reconstruction.core.arrays import Bools, Floats
+from reconstruction.core.arrays import Bools, Floats, median
 
 # Over a camera's bright bins: the variance of log(measured / modelled) beyond white noise, its
 # covariance with the squared distance from the picture's middle, and the variance of that.
@@ -71,7 +71,7 @@ def _moments(
     logs = np.log((light / expected * (expected.sum() / light.sum())).clip(1 / np.e, np.e))
     # Second differences along the rows show white noise, and hardly any smooth misfit.
     bends = np.diff(logs, 2)[bright[2:] - bright[:-2] == 2]
-    white = (1.4826 * np.median(np.abs(bends))) ** 2 / 6 if len(bends) else 0.0
+    white = (1.4826 * median(np.abs(bends))) ** 2 / 6 if len(bends) else 0.0
     radial = _squared_radii(shape)[bright]
     logs -= logs.mean()
     radial -= radial.mean()

@@ -14,9 +14,11 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.model import Model
 from reconstruction.model.tally import Tally
+from reconstruction.online.active_sets import inverse_of
 from reconstruction.online.gaps import PairColumns, Pattern
 from reconstruction.online.spectrum import Spectrum
 
+_MOST_HOLES = 4  # for each unit of the rank; their columns are held in memory
 _LEAST_RANK_TO_FILL = 300  # below it a decomposition takes no longer
 
 
@@ -33,30 +35,42 @@ class _Form:
 
 @dataclass(frozen=True)
 class FilledSpectrum:
-    """A spectrum in which the `holes` (h, N), if any, still count as readings of zero."""
+    """A spectrum in which some pairs still count as readings of zero.
+
+    `holes` (h, N) are their columns of Q_N. Of many, the Gram matrix `absent` is kept instead.
+    """
 
     spectrum: Spectrum
     holes: Floats | None = None
+    absent: Floats | None = None
 
     def filled(self, alpha: float) -> Spectrum:
         """The spectrum of a scan without holes, whose Tikhonov image at this α is the same."""
         spectrum = self.spectrum
-        if self.holes is None:
-            return spectrum
         kept = spectrum.values / np.sqrt(spectrum.values**2 + alpha)
-        damped = self.holes * kept
-        system = np.eye(len(damped)) - damped @ damped.T
-        guesses = np.linalg.solve(system, damped @ (kept * spectrum.data))
-        data = spectrum.data + guesses @ self.holes
-        outside = max(spectrum.energy + float(guesses @ guesses - data @ data), 0.0)
+        if self.absent is not None:
+            fitted = kept * _solve_complement(
+                kept[:, None] * self.absent * kept, kept * spectrum.data
+            )
+            added = self.absent @ fitted
+            energy = fitted @ added
+        elif self.holes is not None:
+            damped = self.holes * kept
+            guesses = _solve_complement(damped @ damped.T, damped @ (kept * spectrum.data))
+            added, energy = guesses @ self.holes, guesses @ guesses
+        else:
+            return spectrum
+        data = spectrum.data + added
+        outside = max(spectrum.energy + float(energy - data @ data), 0.0)
         return replace(spectrum, data=data, outside=outside)
 
     def exact(self) -> Spectrum:
         """The diagonal form of the valid pairs."""
         spectrum = self.spectrum
-        if self.holes is None:
+        absent = self.absent if self.holes is None else self.holes.T @ self.holes
+        if absent is None:
             return spectrum
-        gram = np.eye(len(spectrum.values)) - self.holes.T @ self.holes
+        gram = np.eye(len(spectrum.values)) - absent
         form = _diagonalise(spectrum.values, gram, spectrum.pairs)
         assert form.analysis is not None and form.rotation is not None
         data = form.analysis @ spectrum.data
@@ -80,17 +94,34 @@ class Analyser:
         self._columns = PairColumns(model)
         self._forms: dict[bytes, _Form] = {}
 
-    def __call__(self, tally: Tally, *, may_fill: bool = False) -> FilledSpectrum:
-        """Without `may_fill` the misfit has no holes."""
+    def __call__(
+        self, tally: Tally, *, may_fill: bool = False, running: bool = False
+    ) -> FilledSpectrum:
+        """Without `may_fill` the spectrum has no holes. A `running` scan is seldom decomposed."""
         pattern = Pattern.of(tally, self._compression)
+        if may_fill and running and (found := self._preview(tally, pattern)):
+            return found
         if not (may_fill and self._can_fill(pattern)):
             return FilledSpectrum(self._spectrum(tally, self._form(pattern)))
         form = self._form(pattern.without_holes())
         holes = self._columns.remembered(pattern.holes)
         if form.analysis is not None:
             holes = holes @ form.analysis.T
-        form = replace(form, pairs=form.pairs - len(holes))
-        return FilledSpectrum(self._spectrum(tally, form), holes)
+        spectrum = self._spectrum(tally, replace(form, pairs=form.pairs - len(holes)))
+        if 2 * len(holes) > len(form.values):
+            return FilledSpectrum(spectrum, absent=holes.T @ holes)
+        return FilledSpectrum(spectrum, holes)
+
+    def _preview(self, tally: Tally, pattern: Pattern) -> FilledSpectrum | None:
+        """The sources that are yet to come as holes, once enough pairs show the noise."""
+        values = self._model.singular_values
+        counted = pattern.counted(self._compression) & self._columns.in_operator
+        pairs = int(np.count_nonzero(counted))
+        if not self._space.orthonormal or not _LEAST_RANK_TO_FILL <= len(values) <= pairs / 2:
+            return None
+        spectrum = self._spectrum(tally, _Form(values, np.ones(len(values)), pairs))
+        absent = np.eye(len(values)) - self._columns.running_gram(pattern)
+        return FilledSpectrum(spectrum, absent=absent)
 
     def anticipate(self, tally: Tally, *, may_fill: bool) -> None:
         """Do now what the end of this running scan is likely to need."""
@@ -103,7 +134,7 @@ class Analyser:
     def _can_fill(self, pattern: Pattern) -> bool:
         rank, holes = self._model.reduced.rank, len(pattern.holes)
         pairs = pattern.detectors.sum(axis=1)[self._space.view_of(pattern.sources)].sum()
-        few = 0 < holes <= min(1.5 * rank, pairs / 20)
+        few = 0 < holes <= min(_MOST_HOLES * rank, pairs / 20)
         return self._space.orthonormal and rank >= _LEAST_RANK_TO_FILL and bool(few)
 
     def _spectrum(self, tally: Tally, form: _Form) -> Spectrum:
@@ -156,6 +187,13 @@ class Analyser:
         """The mean of ‖M_KK‖² for unit white noise."""
         modes = self._space.bases(dual=False)
         return float(np.prod([np.vdot(q, q) for q in modes]))
+
+
+def _solve_complement(gram: Floats, right: Floats) -> Floats:
+    """(I - gram)⁻¹ right, for a matrix whose eigenvalues are below 1. It is overwritten."""
+    np.negative(gram, out=gram)
+    gram[np.diag_indices(len(gram))] += 1
+    return inverse_of(gram, np.finfo(float).tiny)(right)
 
 
 def _diagonalise(values: Floats, gram: Floats, pairs: int) -> _Form:

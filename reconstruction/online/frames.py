@@ -23,6 +23,7 @@ class Comparison:
     measured: Floats
     predicted: Floats
     frame: tuple[int, int] | None
+    views: int = 1
 
 
 def compare_frames(
@@ -52,4 +53,4 @@ def compare_frames(
     predicted = np.divide(predicted, weights, out=np.full(counted.shape, np.nan), where=counted)
     binning = rules.cleaning.binning
     frame = binning.shape if binning else None
-    return Comparison(np.where(counted, measured, np.nan), predicted, frame)
+    return Comparison(np.where(counted, measured, np.nan), predicted, frame, space.view_count)

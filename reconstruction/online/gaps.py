@@ -5,13 +5,13 @@ G Σ y instead of Σ y, where G sums p pᵀ over the valid pairs.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks
-from reconstruction.core.products import product
+from reconstruction.core.products import congruence, product
 from reconstruction.core.threads import in_parallel, summed
 from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
@@ -19,6 +19,7 @@ from reconstruction.model.reduced import Reduced, ReducedPairs
 from reconstruction.model.tally import Tally
 
 _REMEMBERED_BYTES = 32 << 20
+_COARSE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,18 @@ class PairColumns:
         self._reduced, self._compression = model.reduced, model.compression
         self._space = model.compression.space
         self._remembered: dict[int, Floats] = {}
+        self._last_kernel: tuple[object, Floats] | None = None
+        self._so_far: tuple[Pattern, Floats] | None = None
+        # A preview of a model this coarse does not show the rounding errors of float32.
+        coarse = model.certificate.tolerance >= _COARSE * model.certificate.operator_norm
+        self._preview_type = np.float32 if coarse else np.float64
 
     def remembered(self, pairs: Ints) -> Floats:
         """The columns of these pairs, as rows. Those of recent scans and previews are kept."""
         wanted, rank = pairs.tolist(), self._reduced.rank
         fresh = np.array([pair for pair in wanted if pair not in self._remembered], int)
+        # Pairs of one detector share most of the work.
+        fresh = fresh[np.argsort(fresh % self._space.shape[1], kind="stable")]
         parts = [fresh[part] for part in blocks(len(fresh), 128)]
         for part, columns in zip(parts, in_parallel(self._columns, parts), strict=True):
             self._remembered.update(zip(part.tolist(), map(np.copy, columns), strict=True))
@@ -114,23 +122,56 @@ class PairColumns:
             return self._pair_sum(counted, dual)
         return self._crossings_sum(pattern, reduced, dual) - self._pair_sum(scattered, dual)
 
-    def _crossings_sum(self, pattern: Pattern, reduced: Reduced, dual: bool) -> Floats:
+    def running_gram(self, pattern: Pattern) -> Floats:
+        """G for a preview. Only the sources that are new since the last are added."""
+        reduced, pairs = self._reduced, pattern.crossings(self._compression)
+        if (
+            isinstance(reduced, ReducedPairs)
+            or (pairs > self._compression.preprocessing.measured).any()
+        ):
+            return self.gram(pattern)
+        earlier, gram = self._so_far or (pattern, None)
+        same_detectors = np.array_equal(earlier.detectors, pattern.detectors)
+        new = pattern
+        if gram is not None and same_detectors and np.isin(earlier.sources, pattern.sources).all():
+            new = replace(pattern, sources=np.setdiff1d(pattern.sources, earlier.sources))
+        else:
+            gram = np.zeros((reduced.rank,) * 2)
+        gram = gram + self._crossings_sum(new, reduced, False, self._preview_type)
+        self._so_far = pattern, gram
+        holes = self.remembered(pattern.holes).astype(self._preview_type)
+        return np.asarray(gram - holes.T @ holes)
+
+    def _crossings_sum(
+        self, pattern: Pattern, reduced: Reduced, dual: bool, dtype: type = np.float64
+    ) -> Floats:
         """Whole rows and columns cost one Hadamard product for each view."""
-        space = self._space
-        modes, others = space.bases(dual=False), space.bases(dual=dual)
-
-        def kernel(side: int, optodes: Ints, terms: Floats) -> Floats:
-            overlaps = modes[side][optodes].T @ others[side][optodes]
-            return product(terms @ overlaps, terms.T)
-
-        inner = np.zeros((len(reduced.mixing),) * 2)
+        space, count = self._space, len(reduced.mixing)
+        inner: Floats = np.zeros((count, count), dtype)
         views = space.view_of(pattern.sources)
         for view in np.unique(views):
             detector_terms, source_terms = reduced.terms[view]
-            detectors = space.blocks[view].detectors.start + np.flatnonzero(pattern.detectors[view])
-            sources = pattern.sources[views == view]
-            inner += kernel(1, detectors, detector_terms) * kernel(0, sources, source_terms)
-        return product(reduced.mixing.T, product(inner, reduced.mixing))
+            # From one preview to the next only the sources change.
+            key = view, dual, dtype, pattern.detectors[view].tobytes()
+            if self._last_kernel is None or self._last_kernel[0] != key:
+                live = space.blocks[view].detectors.start + np.flatnonzero(pattern.detectors[view])
+                self._last_kernel = key, self._kernel(1, live, detector_terms, dual, dtype)
+            kernel = self._kernel(0, pattern.sources[views == view], source_terms, dual, dtype)
+            kernel *= self._last_kernel[1]
+            inner += kernel
+        mixing = reduced.mixing.astype(dtype, copy=False)
+        if dual:
+            return product(mixing.T, product(inner, mixing))
+        return congruence(inner, mixing).astype(float, copy=False)
+
+    def _kernel(self, side: int, optodes: Ints, terms: Floats, dual: bool, dtype: type) -> Floats:
+        """The inner products of the terms, over these sources (side 0) or detectors."""
+        modes, others = (self._space.bases(dual=flag)[side][optodes] for flag in (False, dual))
+        if len(optodes) < modes.shape[1]:
+            left, right = terms @ modes.T, terms @ others.T
+        else:
+            left, right = product(terms, modes.T @ others), terms
+        return product(left.astype(dtype, copy=False), right.astype(dtype, copy=False).T)
 
     def _pair_sum(self, scales: Floats | Bools, dual: bool) -> Floats:
         pairs = np.flatnonzero(scales)

@@ -148,9 +148,11 @@ class Solver:
         if blank is not None:
             blank = replace(blank, tally=model.compression.at_exposures_of(blank.tally, tally))
             net = self._subtract(tally, blank.tally)
-        data = self._analyse(net, may_fill=self._may_fill)
         given = not isinstance(method.alpha, str)
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
+        # A preview's shortcut rounds more coarsely, which a far smaller α would bring out.
+        preview = scan.status == "running" and pilot >= (model.certificate.error_bound / 10) ** 2
+        data = self._analyse(net, may_fill=self._may_fill, running=preview)
         spectrum = data.filled(pilot)
         noise = method.noise or regularisation.estimate_noise(spectrum)
         alpha = regularisation.choose_alpha(model, spectrum, method, noise)

@@ -8,6 +8,7 @@ import pytest
 from reconstruction import Method, Solver, build_model, load_model, verify_model
 from reconstruction.building import routes
 from reconstruction.model.data_space import TableSpace
+from reconstruction.model.result import ScanInfo
 from simulator import SimulatedScanner
 from tests import cases
 from tests.dense import Dense, distance
@@ -156,3 +157,21 @@ def test_pairs_that_are_never_measured_do_not_set_the_tolerance(monkeypatch, che
     operator = space.weights()[..., None] * dense_operator([Dense(config)], model)
     norm = np.linalg.norm(operator[rules.measured], 2)
     assert model.certificate.tolerance == pytest.approx(1e-2 * norm, rel=0.02)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 4e-3])
+def test_previews_that_build_on_each_other_are_those_of_a_decomposition(monkeypatch, tolerance):
+    monkeypatch.setattr("reconstruction.online.analyser._LEAST_RANK_TO_FILL", 0)
+    config = staged(
+        readings={"pair_weights": "frames"}, reduction={"relative_tolerance": tolerance}
+    )
+    model, readings = build_model(config), SimulatedScanner(config).record().readings
+    readings[33, 4] = np.nan
+    method = Method(alpha=model.certificate.error_bound**2)
+    running = Solver(model, method)
+    for count in (14, 15, 17, 16):
+        so_far = model.tally(np.where(np.arange(18) < count, readings, np.nan))
+        preview = running.draft(so_far, ScanInfo(status="running"))
+        expected = Solver(model, method).draft(so_far, ScanInfo(status="aborted")).result
+        assert preview.data.absent is not None
+        assert distance(preview.result.concentration, expected.concentration) < 2e-3
