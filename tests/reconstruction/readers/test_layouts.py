@@ -10,6 +10,8 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 
 from reconstruction import FluostreamError, read_scan
+from reconstruction.model.cleaning import Cleaning
+from reconstruction.model.preprocessing import Preprocessing
 from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.scan_file import read_excitation_scan, read_scan_for
 from tests.saved import save_v73, save_workbook
@@ -192,8 +194,10 @@ def test_phases_tell_that_the_light_was_modulated(tmp_path):
 
 
 def rules(links=None, order=None):
-    signature = SimpleNamespace(detectors=11, sources=11)
-    return SimpleNamespace(signature=signature, frame_shape=None, links=links, link_order=order)
+    cleaning, live = Cleaning(np.zeros(11), np.zeros(11), np.inf), np.ones(11, bool)
+    return SimpleNamespace(
+        preprocessing=Preprocessing(cleaning, live, live[None], True, links, order)
+    )
 
 
 def test_a_vector_follows_the_links(tmp_path):
@@ -218,7 +222,9 @@ def test_a_file_of_excitation_alone_serves_only_as_that(tmp_path):
     save_workbook(tmp_path / "a.xlsx", excitation=LIGHT)
     LONG.assign(excitation=LIGHT.T.ravel()).drop(columns="value").to_csv(tmp_path / "a.csv")
     for path in tmp_path.iterdir():
-        np.testing.assert_allclose(read_excitation_scan(rules(), path).readings, LIGHT)
+        np.testing.assert_allclose(
+            read_excitation_scan(rules().preprocessing, path).readings, LIGHT
+        )
         with pytest.raises(FluostreamError, match="'readings'"):
             read_scan(path, SHAPE)
 
