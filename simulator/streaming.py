@@ -52,6 +52,10 @@ def simulate(
         rate = settings.rate
     pace = Pace(signature.sources / _DEFAULT_SCAN_SECONDS if rate is None else rate)
 
+    readings = scanner.config.readings
+    configured = readings.exposure_ms, readings.excitation_exposure_ms
+    exposures = [np.full(signature.sources, ms) if ms else None for ms in configured]
+
     def numbers() -> Iterable[int]:
         return range(scans) if scans else count()
 
@@ -64,7 +68,7 @@ def simulate(
             label = settings.label if scans == 1 else f"{settings.label[:180]} {scan + 1}"
             one_scan = islice(frames, signature.sources)
             scan_id = publisher.start_scan(label, metadata=scanner.metadata(scan))
-            _stream(publisher, scan_name(label, scan_id), one_scan, pace)
+            _stream(publisher, scan_name(label, scan_id), one_scan, pace, *exposures)
         pace.check()
 
 
@@ -75,7 +79,10 @@ def replay(scans: Iterable[Scan], model: Compression, to: Destination, rate: flo
         for scan in scans:
             label = scan.label[: wire.MAX_LABEL]
             scan_id = publisher.start_scan(label, metadata=scan.metadata, started=scan.started)
-            exposures = scan.exposure_ms, scan.excitation_exposure_ms
+            exposures = (
+                _known(scan.exposure_ms, model.preprocessing.exposure_ms),
+                _known(scan.excitation_exposure_ms, model.preprocessing.excitation_exposure_ms),
+            )
             _stream(publisher, scan_name(label, scan_id), frames_of(scan, model), pace, *exposures)
         pace.check()
 
@@ -96,13 +103,18 @@ def deliver(folder: Path, model: Compression, to: Destination) -> None:
 
 def frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
     """A live source without any reading is left out, as missing."""
-    exposures = scan.exposure_ms, scan.excitation_exposure_ms
     for source, live in enumerate(model.live_sources):
         readings = scan.readings[:, source]
-        never_taken = any(ms is not None and np.isnan(ms[source]) for ms in exposures)
-        if (live or never_taken) and readings.dtype.kind == "f" and np.isnan(readings).all():
+        if live and readings.dtype.kind == "f" and np.isnan(readings).all():
             continue
         yield source, readings, None if scan.excitation is None else scan.excitation[:, source]
+
+
+def _known(exposures: Floats | None, configured: float | None) -> Floats | None:
+    """A frame whose exposure is unknown has the reference's, as it does in `solve`."""
+    if exposures is None or np.isnan(exposures).all():
+        return None
+    return np.nan_to_num(exposures, nan=configured or float(np.nanmax(exposures)))
 
 
 @contextmanager
@@ -146,7 +158,9 @@ def _stream(
     for source, readings, excitation in frames:
         pace.wait()
         ms = None if exposure_ms is None else exposure_ms[source]
-        excitation_ms = None if excitation_exposure_ms is None else excitation_exposure_ms[source]
+        excitation_ms = None
+        if excitation is not None and excitation_exposure_ms is not None:
+            excitation_ms = excitation_exposure_ms[source]
         publisher.send(
             source, readings, excitation, exposure_ms=ms, excitation_exposure_ms=excitation_ms
         )

@@ -7,7 +7,7 @@ from reconstruction.core.errors import printable
 
 
 class Alarms:
-    """At most one sentence of each kind. Its first 60 characters should hold the fact."""
+    """The lasting troubles, a sentence for each kind, with the fact in its first 60 characters."""
 
     def __init__(self, events: Events) -> None:
         self._events = events

@@ -25,6 +25,8 @@ Changes = Mapping[tuple[str, bytes], bytes | None]
 
 
 class _Stamp(NamedTuple):
+    """What shows that a file was changed or replaced."""
+
     inode: int
     size: int
     modified: int
@@ -220,7 +222,7 @@ def _inodes(stamps: list[_Stamp | None]) -> list[int | None]:
     return [stamp.inode if stamp else None for stamp in stamps]
 
 
-class Ledger:
+class BufferedCheckpoint:
     """A checkpoint together with the changes that are not yet in it."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:

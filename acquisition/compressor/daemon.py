@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from acquisition.compressor.checkpoint import Checkpoint
 from acquisition.compressor.compressor import Compressor
-from acquisition.compressor.intake import Intake
+from acquisition.compressor.scanner_sockets import ScannerSockets
 from acquisition.compressor.status import ModelWatch, Reporter
 from acquisition.protocol import wire
 from acquisition.protocol.network import Listening, Network, Port, Socket, offer, pending
@@ -27,7 +27,7 @@ def run_compressor(
     with Network(where) as network, threadpool_limits(1):
         watch = ModelWatch(model)
         compression = load_compression(model)
-        intake = Intake(network, where, compression.signature.detectors)
+        scanners = ScannerSockets(network, where, compression.signature.detectors)
         small = wire.MAX_CONTROL_BYTES
         tallies = network.listen(zmq.ROUTER, where, Port.TALLIES, maxmsgsize=small, sndhwm=32)
         status = network.listen(zmq.PUB, where, Port.COMPRESSOR_STATUS, maxmsgsize=small, sndhwm=8)
@@ -35,7 +35,7 @@ def run_compressor(
             compressor = Compressor(
                 compression,
                 checkpoint,
-                partial(offer, intake.answered),
+                partial(offer, scanners.answered),
                 partial(offer, tallies),
                 time.monotonic(),
                 batch=batch,
@@ -46,17 +46,17 @@ def run_compressor(
             )
             reporter = Reporter(compressor, time.monotonic())
             poller = zmq.Poller()
-            for socket in (*intake.sockets, tallies):
+            for socket in (*scanners.sockets, tallies):
                 poller.register(socket, zmq.POLLIN)
             while not stop.is_set():
-                _receive(poller, intake, tallies, compressor)
+                _receive(poller, scanners, tallies, compressor)
                 now = time.monotonic()
                 compressor.tick(now)
                 if now - reporter.last >= wire.STATUS_SECONDS:
                     watch.check(compressor)
-                    intake.log_connections(compressor, now)
+                    scanners.log_connections(compressor, now)
                     offer(status, reporter.message(now, "running"))
-            intake.drain(compressor)
+            scanners.drain(compressor)
             if not compressor.scans.save(time.monotonic()):
                 raise FluostreamError(
                     f"Stopped without a last checkpoint. {compressor.scans.trouble}."
@@ -65,10 +65,12 @@ def run_compressor(
             offer(status, reporter.message(time.monotonic(), "stopped"))
 
 
-def _receive(poller: zmq.Poller, intake: Intake, tallies: Socket, compressor: Compressor) -> None:
+def _receive(
+    poller: zmq.Poller, scanners: ScannerSockets, tallies: Socket, compressor: Compressor
+) -> None:
     for socket, _ in poller.poll(50):
         if socket is not tallies:
-            intake.take(socket, compressor)
+            scanners.take(socket, compressor)
             continue
         for peer, message in pending(tallies, 32):
             compressor.outbox.receive(peer or b"", message, time.monotonic())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from acquisition.compressor.alarms import Alarms
-from acquisition.compressor.checkpoint import Ledger
+from acquisition.compressor.checkpoint import BufferedCheckpoint
 from acquisition.protocol import wire
 from acquisition.protocol.events import Events
 from acquisition.protocol.tallies import signature_of
@@ -24,15 +24,24 @@ Send = Callable[[bytes, bytes], object]
 
 @dataclass
 class _Waiting:
+    """When a scan began to wait, and when it was last sent."""
+
     since: float
     offered: float = -math.inf
 
 
 class Outbox:
+    """The finished scans whose results are not yet on disk, and the link to their daemon."""
+
     def __init__(
-        self, ledger: Ledger, signature: Signature, events: Events, alarms: Alarms, send: Send
+        self,
+        state: BufferedCheckpoint,
+        signature: Signature,
+        events: Events,
+        alarms: Alarms,
+        send: Send,
     ) -> None:
-        self._ledger, self._signature, self._send = ledger, signature, send
+        self._state, self._signature, self._send = state, signature, send
         self._events, self._alarms = events, alarms
         self._waiting: dict[bytes, _Waiting] = {}  # oldest first
         self._peer, self._instance, self._heard = b"", "", -math.inf
@@ -53,7 +62,7 @@ class Outbox:
 
     def put(self, scan: bytes, tally: bytes, now: float) -> None:
         """A later tally of a scan replaces an earlier one."""
-        self._ledger.write("outbox", scan, tally)
+        self._state.write("outbox", scan, tally)
         waiting = self._waiting.setdefault(scan, _Waiting(now))
         waiting.offered = -math.inf
         # The newest image is shown at once, even while older ones wait for room on a disk.
@@ -75,11 +84,11 @@ class Outbox:
         self._watch_backlog(now)
 
     def _tally(self, scan: bytes) -> bytes | None:
-        tally = self._ledger.read("outbox", scan)
+        tally = self._state.read("outbox", scan)
         # A checkpoint that is about to be renewed may yet give it back.
-        if tally is None and not self._ledger.checkpoint.disturbed:
+        if tally is None and not self._state.checkpoint.disturbed:
             del self._waiting[scan]
-            self._ledger.set_aside("outbox", scan)
+            self._state.set_aside("outbox", scan)
             self._alarms.scan_lost(scan)
         return tally
 
@@ -108,11 +117,11 @@ class Outbox:
         self.offer(now)
 
     def _release(self, scan: bytes, checksum: str) -> None:
-        tally = self._ledger.read("outbox", scan) if scan in self._waiting else None
+        tally = self._state.read("outbox", scan) if scan in self._waiting else None
         # The checksum tells this tally from an earlier one of the same scan.
         if tally and checksum == wire.checksum(tally):
             del self._waiting[scan]
-            self._ledger.write("outbox", scan, None)
+            self._state.write("outbox", scan, None)
 
     def _greet(self, peer: bytes, hello: wire.Control, now: float) -> None:
         instance = hello.get("instance", str)

@@ -1,7 +1,7 @@
 """Take up the scans that a checkpoint holds."""
 
 from acquisition.compressor.alarms import Alarms
-from acquisition.compressor.checkpoint import Ledger
+from acquisition.compressor.checkpoint import BufferedCheckpoint
 from acquisition.compressor.open_scan import OpenScan
 from acquisition.protocol import wire
 from acquisition.protocol.tallies import decode_tally
@@ -12,13 +12,13 @@ from reconstruction.store.frames import Form
 
 
 def restore(
-    ledger: Ledger, compression: Compression, alarms: Alarms, now: float
+    state: BufferedCheckpoint, compression: Compression, alarms: Alarms, now: float
 ) -> tuple[list[OpenScan], list[bytes]]:
     """The open scans, and the ids of those that wait for their result.
 
     A damaged entry is set aside and reported, and costs no other scan.
     """
-    checkpoint = ledger.checkpoint
+    checkpoint = state.checkpoint
     if checkpoint.salvaged:
         alarms.warn(
             "checkpoint",
@@ -29,21 +29,21 @@ def restore(
     for table in ("outbox", "open"):
         for key in checkpoint.scans(table):
             try:
-                message = _entry(ledger, table, key)
+                message = _entry(state, table, key)
                 if message.fields.get("model") != compression.signature.model:
-                    _drop_if_resting(ledger, table, message)
+                    _drop_if_resting(state, table, message)
                 elif table == "open":
                     scans.append(_open_scan(message, compression, now))
                 else:
                     waiting.append(key)
             except Malformed:
-                ledger.set_aside(table, key)
+                state.set_aside(table, key)
                 alarms.scan_lost(key)
     return scans, waiting
 
 
-def _entry(ledger: Ledger, table: str, key: bytes) -> Control:
-    message = wire.decode_control(ledger.read(table, key) or b"")
+def _entry(state: BufferedCheckpoint, table: str, key: bytes) -> Control:
+    message = wire.decode_control(state.read(table, key) or b"")
     if message.scan != key:
         raise Malformed("a scan is filed under a wrong id")
     return message
@@ -56,11 +56,11 @@ def _open_scan(message: Control, compression: Compression, now: float) -> OpenSc
     return OpenScan(info, tally, now, form, message.get("raw_bytes", int))
 
 
-def _drop_if_resting(ledger: Ledger, table: str, message: Control) -> None:
+def _drop_if_resting(state: BufferedCheckpoint, table: str, message: Control) -> None:
     """Another model's scan may go only if it was reported, and its result is on disk."""
     if table == "outbox" or message.fields.get("status") == "running":
         raise FluostreamError(
-            f"{ledger.checkpoint.place} holds unfinished scans of another model. Run both "
+            f"{state.checkpoint.place} holds unfinished scans of another model. Run both "
             "daemons with that model to finish them, or give another --state."
         )
-    ledger.write(table, message.scan, None)
+    state.write(table, message.scan, None)

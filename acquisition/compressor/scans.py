@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from acquisition.compressor.alarms import Alarms
-from acquisition.compressor.checkpoint import Checkpoint, Ledger
+from acquisition.compressor.checkpoint import BufferedCheckpoint, Checkpoint
 from acquisition.compressor.open_scan import Batch, OpenScan
 from acquisition.compressor.outbox import Outbox, Send
 from acquisition.compressor.restore import restore
@@ -42,12 +42,12 @@ class Scans:
         self.alarms = Alarms(self.events)
         self.trouble = ""
         self.saved = now
-        self._compression, self._ledger = compression, Ledger(checkpoint)
+        self._compression, self._state = compression, BufferedCheckpoint(checkpoint)
         self._batch = Batch(compression, batch)
         self.outbox = Outbox(
-            self._ledger, compression.signature, self.events, self.alarms, to_reconstructor
+            self._state, compression.signature, self.events, self.alarms, to_reconstructor
         )
-        scans, waiting = restore(self._ledger, compression, self.alarms, now)
+        scans, waiting = restore(self._state, compression, self.alarms, now)
         self.outbox.resume(waiting, now)
         self.open = {scan.key: scan for scan in scans}
         running = [scan for scan in scans if scan.running]
@@ -57,7 +57,7 @@ class Scans:
 
     def last_ack(self, key: bytes) -> Control | None:
         """That of a scan that is closed."""
-        message = self._ledger.read("closed", key)
+        message = self._state.read("closed", key)
         return wire.decode_control(message) if message else None
 
     def obstacle(self) -> str:
@@ -123,11 +123,11 @@ class Scans:
     def save(self, now: float) -> bool:
         """Make all that was received durable. On failure it stays in memory for the next try."""
         self.saved = now
-        checkpoint = self._ledger.checkpoint
+        checkpoint = self._state.checkpoint
         disturbed = checkpoint.disturbed
         for scan in self.open.values():
             if scan.changed or (disturbed and scan.frames):
-                self._ledger.write("open", scan.key, self.encode(Kind.TALLY, scan))
+                self._state.write("open", scan.key, self.encode(Kind.TALLY, scan))
                 scan.changed = False
         try:
             if disturbed:
@@ -136,7 +136,7 @@ class Scans:
                     f"{checkpoint.place} was removed, changed or damaged. It is written anew.",
                     "renewed",
                 )
-            self._ledger.commit()
+            self._state.commit()
         except FluostreamError as error:
             self.trouble = str(error).rstrip(".")
             self.alarms.warn("disk", f"{error} Nothing is acknowledged meanwhile.")
@@ -155,5 +155,5 @@ class Scans:
 
     def _retire(self, scan: OpenScan) -> None:
         self.open.pop(scan.key, None)
-        self._ledger.write("open", scan.key, None)
-        self._ledger.write("closed", scan.key, wire.encode(Kind.ACK, scan.ack(closed=True)))
+        self._state.write("open", scan.key, None)
+        self._state.write("closed", scan.key, wire.encode(Kind.ACK, scan.ack(closed=True)))

@@ -64,7 +64,7 @@ def _progress(scan: OpenScan, now: float) -> dict[str, Any]:
 
 
 class ModelWatch:
-    """Tells a user who has built a new model that this daemon still works with the old one."""
+    """A watch on the model file, which tells whoever replaces it that the old one is in use."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -16,6 +16,8 @@ _FLAT_PIXELS, _LONGEST_VOXELS, _VOXELS = 128, 96, 100_000
 
 
 class Announcer:
+    """The maker of IMAGE messages for one mesh."""
+
     def __init__(self, mesh: Mesh) -> None:
         from reconstruction.geometry.sampling import Grid, GridSampler
 

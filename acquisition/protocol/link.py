@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import zmq
 
-from acquisition.protocol.network import Network, Port, Remote, dial, happenings, offer, pending
+from acquisition.protocol.network import Network, Port, Remote, dial, offer, pending, socket_events
 
 PATIENCE_SECONDS = 4.0
 _MOST_PATIENCE_SECONDS = 120.0
@@ -34,7 +34,7 @@ class Link:
     def __init__(self, network: Network, remote: Remote, port: Port, **options: int) -> None:
         self.place = f"{remote.host}:{remote.port}"
         self.socket = network.socket(zmq.DEALER, remote, immediate=1, linger=0, **options)
-        self._happenings = network.watch(self.socket, *_CAUSES)
+        self._watcher = network.watch(self.socket, *_CAUSES)
         self._endpoint = dial(self.socket, remote, port)
         self._patience = PATIENCE_SECONDS
         self._waiting_since: float | None = None
@@ -69,7 +69,7 @@ class Link:
                 self._connect_anew()
 
     def _diagnose(self) -> None:
-        for event in happenings(self._happenings):
+        for event in socket_events(self._watcher):
             self._cause = _CAUSES.get(event, "")
 
     def _connect_anew(self) -> None:

@@ -39,7 +39,7 @@ _WINDOWS_TCP_MAXRT = 5
 
 
 class Port(IntEnum):
-    """Offsets from the first port."""
+    """A socket's offset from the first port."""
 
     FRAMES = 0
     PUSHED = 1
@@ -173,7 +173,7 @@ class Network:
         return opened
 
     def watch(self, opened: Socket, *events: zmq.Event) -> Socket:
-        """A socket from which `happenings` reads these events. Call it before `bind` or `dial`."""
+        """A socket for `socket_events` to read these from. Call it before `bind` or `dial`."""
         address = f"inproc://watch-{len(self._sockets)}"
         opened.monitor(address, sum(events))
         self._watched.append(opened)
@@ -207,7 +207,7 @@ def dial(opened: Socket, remote: Remote, port: Port) -> str:
     return endpoint
 
 
-def happenings(watcher: Socket) -> Iterator[zmq.Event]:
+def socket_events(watcher: Socket) -> Iterator[zmq.Event]:
     """The waiting events of a socket from `Network.watch`."""
     with suppress(zmq.Again):
         while True:

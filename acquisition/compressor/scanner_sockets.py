@@ -13,9 +13,9 @@ from acquisition.protocol.network import (
     Port,
     Socket,
     bind,
-    happenings,
     keep_freed_memory,
     pending_views,
+    socket_events,
 )
 
 # ZeroMQ drops a larger message without a word. So its limit lies far above the protocol's, and
@@ -31,8 +31,8 @@ _FAILURES = (zmq.Event.HANDSHAKE_FAILED_PROTOCOL, zmq.Event.HANDSHAKE_FAILED_NO_
 _EVENTS = (zmq.Event.HANDSHAKE_SUCCEEDED, zmq.Event.DISCONNECTED, *_FAILURES)
 
 
-class Intake:
-    """`answered` is the socket of scanners that listen, and the first of `sockets`."""
+class ScannerSockets:
+    """The `sockets` for frames. The first, `answered`, is that of scanners that listen."""
 
     def __init__(self, network: Network, where: Listening, detectors: int) -> None:
         keep_freed_memory()
@@ -64,7 +64,7 @@ class Intake:
     def log_connections(self, compressor: Compressor, now: float) -> None:
         """Call it at least once a second."""
         for socket, watcher in self._watchers.items():
-            for event in happenings(watcher):
+            for event in socket_events(watcher):
                 if event == zmq.Event.HANDSHAKE_SUCCEEDED:
                     self._joined[socket] = now
                 elif event in _FAILURES:
