@@ -1,6 +1,6 @@
 """Time one task in a fresh process, and print the figures as JSON.
 
-It uses only what every release offers, so that the same code times this tree and release 1.
+It uses only what every release offers, so that the same code times this tree and an earlier one.
 """
 
 import json
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import reconstruction
+from reconstruction.model.result import ScanInfo
 
 
 def timed(work, *arguments):
@@ -40,7 +41,6 @@ def build(config, path):
         "mb": Path(path).stat().st_size / 1e6,
         "nodes": len(model.scene.mesh.points),
         "sources": model.shape[1],
-        "detector_modes": model.compression.space.detector_modes.shape[1],
         "terms": len(getattr(model.reduced, "mixing", ())),
         "rank": model.reduced.rank,
         "share": model.certificate.error_bound / model.certificate.tolerance,
@@ -64,8 +64,29 @@ def solve(path, excitation, scans, keys):
     return times
 
 
+def images(path, excitation, scan, dark, image):
+    """The ms of a scan, of it at 2.5 times the exposure, and of a preview. Saves the image."""
+    model = reconstruction.load_model(path)
+    excitation, counts = np.load(excitation), np.load(scan)
+    saturated = np.clip(dark + 2.5 * (counts - float(dark)), 1, 65535).astype(np.uint16)
+    np.save(image, reconstruction.Solver(model).solve(counts, excitation).concentration)
+    figures = {
+        name: min(
+            timed(reconstruction.Solver(model).solve, frames, excitation)[0] for _ in range(3)
+        )
+        for name, frames in (("a scan", counts), ("a heavily saturated scan", saturated))
+    }
+    solver, sources, previews = reconstruction.Solver(model), counts.shape[1], []
+    for count in range(sources // 8, sources, sources // 8):
+        absent = np.broadcast_to(np.arange(sources) >= count, counts.shape)
+        so_far = model.tally(np.ma.array(counts, mask=absent), excitation)
+        previews.append(timed(solver.draft, so_far, ScanInfo(status="running"))[0])
+    figures["a preview"] = np.median(previews)
+    return {name: 1e3 * seconds for name, seconds in figures.items()}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, arguments = sys.argv[1], json.loads(sys.argv[2])
-    figures = {"build": build, "solve": solve}[task](*arguments)
+    figures = {"build": build, "solve": solve, "images": images}[task](*arguments)
     print(json.dumps(figures | {"tree": str(Path(reconstruction.__file__).parents[1])}))

@@ -1,4 +1,4 @@
-"""A mouse under a camera: the build and each image, against release 1 and a matrix-free solve.
+"""A mouse under a camera: the build and each image, against a matrix-free solve.
 
 The mouse is the atlas where FLUOSTREAM_TEST_DATA has it, and else the bundled one.
 """
@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks import matrix_free, mouse_files
-from benchmarks.releases import THIS, release_1
+from benchmarks.releases import THIS
 from benchmarks.report import isolated, table
 from reconstruction import Solver, load_model
 from reconstruction.online.method import PRIORS
@@ -20,7 +20,7 @@ from reconstruction.store.scan_file import read_scan_for
 
 _SCANS = 21
 _SIZES = {"s": "seconds", "GB": "gb", "file MB": "mb", "nodes": "nodes"}
-_SIZES |= {"detector modes": "detector_modes", "terms": "terms", "rank": "rank"}
+_SIZES |= {"terms": "terms", "rank": "rank"}
 
 
 class Bench:
@@ -50,7 +50,7 @@ class Bench:
     def priors(self):
         rows, baseline = [], self._matrix_free[-1]
         for prior in PRIORS:
-            times = self._solve(THIS, self._path, 1, prior=prior)
+            times = self._solve(1, prior=prior)
             seconds = times["linear"][0] + times["added"][0]
             rows.append([prior, seconds, seconds / baseline])
         table("Priors, on a solver's first scan", ["prior", "s", "/ matrix-free"], rows)
@@ -69,20 +69,9 @@ class Bench:
         built = THIS.build(settings, self._folder / "large.hdf5")
         self._builds("More nodes", {"as it is": self._built, f"spacing {spacing:.2f} mm": built})
 
-    def release(self):
-        earlier, path = release_1(self._folder), self._folder / "earlier.hdf5"
-        built = earlier.build(mouse_files.for_release_1(self._mouse, self._folder), path)
-        self._builds("Against release 1", {"ours": self._built, "release 1": built})
-        times, rows = self._solve(earlier, path, 1, nonnegative=True), []
-        for name, key in (("Solver.solve", "linear"), ("non-negative, on top", "added")):
-            theirs, first, later = times[key][0], self._images[key][0], self._images[key][1:]
-            rows.append([name, theirs, theirs / first, theirs / np.median(later)])
-        headings = ["", "release 1, s", "/ our first scan", "/ our median of the later ones"]
-        table("Scans against release 1", headings, rows)
-
     @cached_property
     def _images(self):
-        return self._solve(THIS, self._path, _SCANS, nonnegative=True)
+        return self._solve(_SCANS, nonnegative=True)
 
     @cached_property
     def _matrix_free(self):
@@ -93,8 +82,8 @@ class Bench:
         iterates = isolated(matrix_free.solve, config, self._path, *stacks, result.fit.alpha)[2]
         return iterates.nearest(result.concentration[model.support])
 
-    def _solve(self, release, path, count, **keys):
-        return release.run("solve", path, self._excitation, self._scans[:count], keys)
+    def _solve(self, count, **keys):
+        return THIS.run("solve", self._path, self._excitation, self._scans[:count], keys)
 
     def _builds(self, title, builds):
         rows = []
@@ -105,7 +94,7 @@ class Bench:
 
 
 if __name__ == "__main__":
-    parts = ["build", "scans", "priors", "frames", "nodes", "release"]
+    parts = ["build", "scans", "priors", "frames", "nodes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--bundled", choices=["mouse", "mouse-coarse"], help="and not the atlas")

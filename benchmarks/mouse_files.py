@@ -1,17 +1,14 @@
-"""A lab's files for the mouse benchmark, and the same converted for release 1."""
+"""A lab's files for the mouse benchmark."""
 
 import os
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
-import meshio
 import numpy as np
 
 from benchmarks.releases import settings_of
 from reconstruction.readers.stacks import read_frames, write_stack
-from reconstruction.setup.config import Config
-from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from tests.problems import bundled
 
@@ -88,17 +85,6 @@ def find_mouse(name, folder):
     write_stack(stacks[0], scan.readings, scanner.frame_shape)
     write_stack(stacks[1], scan.excitation, scanner.frame_shape)
     return Mouse(name or "mouse", settings_of(config) | reduction, {"shape": "mouse"}, *stacks)
-
-
-def for_release_1(mouse, folder):
-    """The settings in release 1's words, with the mesh in a file that it reads."""
-    problem = make_problem(Config.model_validate(mouse.settings))
-    cells, regions = [("tetra", problem.mesh.cells)], {"region": [problem.regions]}
-    meshio.write(folder / "mesh.vtu", meshio.Mesh(problem.mesh.points, cells, cell_data=regions))
-    settings = mouse.changed("sources", kind="camera")
-    readings = {key: settings["readings"][key] for key in ("dark", "excitation_dark")}
-    del settings["version"]
-    return settings | {"mesh": {"file": str(folder / "mesh.vtu")}, "readings": readings}
 
 
 def matrices(mouse, folder, count):

@@ -1,11 +1,11 @@
-"""Builds of the discs against release 1, one T(c), and the paper's algorithm as printed."""
+"""Builds of the discs against one T(c) and the paper's algorithm as printed."""
 
 import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import baselines
-from benchmarks.releases import compare_builds
+from benchmarks.releases import THIS, settings_of
 from benchmarks.report import isolated, table
 from tests.problems import disc
 
@@ -32,13 +32,13 @@ if __name__ == "__main__":
     configs |= {f"disc-published, level {n}": disc(n, published=True) for n in arguments.published}
     rows, times = [], []
     with TemporaryDirectory() as scratch:
-        for name, ours, earlier in compare_builds(configs, Path(scratch)):
+        for name, config in configs.items():
+            ours = THIS.build(settings_of(config), Path(scratch, "model.hdf5"))
             evaluation = baselines.evaluation_seconds(ours["nodes"], ours["sources"])
             sizes = [ours[key] for key in ("nodes", "rank", "share", "gb", "seconds")]
-            ratios = [ours["seconds"] / evaluation, earlier["seconds"] / ours["seconds"]]
-            rows.append([name, *sizes, *ratios, earlier["gb"]])
+            rows.append([name, *sizes, ours["seconds"] / evaluation])
             times.append(ours["seconds"])
     headings = ["problem", "nodes", "rank", "bound / δ", "GB", "s", "/ one T(c)"]
-    table("Build", [*headings, "release 1 / ours", "its GB"], rows)
+    table("Build", headings, rows)
     if arguments.printed:
         against_printed(arguments.levels[0], times[0])

@@ -1,4 +1,4 @@
-"""This tree and release 1, each of which runs the tasks of `fresh` in a process of its own."""
+"""This tree and earlier commits, each of which runs the tasks of `fresh` in a process of its own."""
 
 import io
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 import tomlkit
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE_1 = "ecb5b1c"
+LAST_RELEASE = "ff02092"
 
 
 @dataclass(frozen=True)
@@ -39,28 +39,17 @@ class Release:
 THIS = Release(ROOT)
 
 
-def release_1(folder):
-    """Unpack release 1 from this repository's history."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE_1], capture_output=True)
+def checkout(commit, folder):
+    """Unpack a commit from this repository's history."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True)
     if archive.returncode:
-        sys.exit(f"Release 1 needs a clone with the commit {RELEASE_1}; a shallow one lacks it.")
+        sys.exit(f"This needs a clone with the commit {commit}; a shallow one lacks it.")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "release-1", filter="data")
-    return Release(folder / "release-1")
+        files.extractall(folder / commit, filter="data")
+    return Release(folder / commit)
 
 
 def settings_of(config):
     """What a configuration sets for a build, as a table."""
     unused = {"phantom", "noise", "scan"}
     return config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude=unused)
-
-
-def compare_builds(configs, folder):
-    """For each named configuration: the name, our figures and release 1's.
-
-    Our model is ours.hdf5 in the folder until the next is built.
-    """
-    earlier = release_1(folder)
-    for name, config in configs.items():
-        ours = THIS.build(settings_of(config), folder / "ours.hdf5")
-        yield name, ours, earlier.build(settings_of(config), folder / "earlier.hdf5")

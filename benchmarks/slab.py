@@ -1,4 +1,4 @@
-"""The 3D slab against release 1, and a small one against the dense route of redbirdpy."""
+"""The 3D slab, and a small one against the dense route of redbirdpy."""
 
 import argparse
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from benchmarks.latency import latencies
-from benchmarks.releases import compare_builds
+from benchmarks.releases import THIS, settings_of
 from benchmarks.report import median_seconds, table
 from reconstruction import Method, Solver, build_model
 from simulator import SimulatedScanner
@@ -24,16 +24,16 @@ def full_size(spacing, scans):
 
     readings, rows = SimulatedScanner(slab(1e-2)).record().readings, []
     with TemporaryDirectory() as scratch:
-        configs = {tolerance: slab(tolerance) for tolerance in (1e-2, 1e-3)}
-        for tolerance, ours, earlier in compare_builds(configs, Path(scratch)):
+        for tolerance in (1e-2, 1e-3):
+            ours = THIS.build(settings_of(slab(tolerance)), Path(scratch, "ours.hdf5"))
             sizes = [ours[key] for key in ("terms", "rank", "gb", "seconds")]
-            row = [tolerance, *sizes, earlier["seconds"] / ours["seconds"], None, None]
+            row = [tolerance, *sizes, None, None]
             if scans:
                 found = latencies(Path(scratch, "ours.hdf5"), readings, scans=scans)[0]
                 row[-2:] = np.percentile(found, [50, 95])
             rows.append(row)
     jacobian = 8e-9 * readings.size * ours["nodes"]
-    headings = ["tolerance", "terms", "rank", "GB", "build s", "release 1 / ours"]
+    headings = ["tolerance", "terms", "rank", "GB", "build s"]
     title = f"256 × 1,024 optodes; the dense Jacobian has {jacobian:.0f} GB"
     table(title, [*headings, "median ms", "95% ms"], rows)
 

@@ -38,7 +38,7 @@ _MOST_SOLVES = 1024
 # Up to these sizes, solving for every optode of the other side is cheaper than a range finder.
 _MOST_WHOLE = 3000
 _MOST_WHOLE_BYTES = 3e9
-_SOLVE_COST = 3  # the time that an entry of the factor takes, over one of stored fields
+_SOLVE_COST = 5  # the time that an entry of the factor takes, over one of stored fields
 _SOLVES_TOGETHER = 192
 # What different views drop lies partly at different nodes: it grows as this power of their number.
 _OVERLAP = 0.75

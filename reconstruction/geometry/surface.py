@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks, squared_rows
+from reconstruction.core.threads import for_each
 from reconstruction.geometry import simplices, topology
 from reconstruction.geometry.mesh import Mesh
 
@@ -66,9 +67,11 @@ class Surface:
         """The closest surface point, the inward normal there and its facet, for each point."""
         feet, normals = np.empty_like(points), np.zeros_like(points)
         facets = np.empty(len(points), int)
-        for rows in blocks(len(points), 2048):
+        index, node_tree = self._index, self._node_tree
+
+        def fill(rows: slice) -> None:
             block = points[rows]
-            query, facet = self._index.near(block, self._node_tree.query(block)[0])
+            query, facet = index.near(block, node_tree.query(block)[0])
             corners = self._corners[facet]
             foot = simplices.combine(simplices.closest(corners, block[query]), corners)
             best = simplices.least_per_query(query, squared_rows(foot - block[query]))
@@ -76,6 +79,8 @@ class Surface:
             # On an edge or at a node, every facet that meets there has a say in the normal.
             meets = squared_rows(foot - foot[best][query]) <= (1e-9 * self.longest_edge) ** 2
             np.add.at(normals[rows], query[meets], self.inward_normals[facet[meets]])
+
+        for_each(fill, blocks(len(points), 2048))
         return feet, normals / np.linalg.norm(normals, axis=1, keepdims=True), facets
 
     def depth(self, points: Floats) -> Floats:
