@@ -6,30 +6,32 @@ other for the targets.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cholesky, orth, solve_triangular
 
-from reconstruction.core.arrays import Floats
+from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit, Result
-from reconstruction.online.refinement import Refined
+from reconstruction.online.refinement import Refined, Refiner
 from reconstruction.online.spectrum import Spectrum
+from reconstruction.online.uncertainty import uncertainty_of
 
 # The smooth glow's standard deviation, as a share of the even one.
 _UNEVENNESS = 0.4
 # The error of a calibrated model in one coordinate, for data of norm 1. It weighs the glow's prior.
 _MODEL_ERROR = 2e-4
-# The factor on α and the L1 strength, if none and if all of the signal is background. With the
+# The factor on α and the L1 strength, at these shares of background in the signal. With the
 # smooth part of an image left to the glow, the L1 penalty takes over from α.
-_ALPHAS, _STRENGTHS = (1.0, 0.15), (0.005, 0.03)
+_SHARES, _ALPHAS, _STRENGTHS = (0.0, 0.5), (1.0, 0.15), (0.005, 0.03)
 # Of the largest σ². Below this α targets break into spikes, and the glow takes what lies between.
 _LEAST_ALPHA = 1e-6
 # Of the largest σ²: the α of an image that shows the glow's level, and does not ring.
 _BLURRING = 3e-3
+# A part of the background may be wrong by this share of the signal without another fit.
+_SLIGHT, _MOST_FITS = 0.03, 3
 # A background is plain if it gives this share of the signal.
 _PLAIN = 0.2
 
@@ -71,67 +73,81 @@ class Separator:
     def __init__(self, model: Model) -> None:
         require_background(model)
         assert model.background is not None
-        self.model, self.parts = model, model.background
+        self.model, parts = model, model.background
+        self.hats = HatBasis.on(model.scene.mesh, parts.spacing)
+        self.smoothing = self.hats.smoothing()
+        # As rows: the coordinates of the even glow, of the leak, and of independent blotches.
+        self.columns = np.vstack([parts.even, parts.leak, self.smoothing.T @ parts.smooth])
 
-    @cached_property
-    def hats(self) -> HatBasis:
-        return HatBasis.on(self.model.scene.mesh, self.parts.spacing)
+    def __call__(self, spectrum: Spectrum, linear: Result, refine: Refiner) -> Refined:
+        """The targets and the background. `linear` is the same scan's linear result.
 
-    @cached_property
-    def smoothing(self) -> Floats:
-        return self.hats.smoothing()
-
-    @cached_property
-    def columns(self) -> Floats:
-        """As rows, the coordinates of the even glow, of the leak, and of independent blotches."""
-        blotches = self.smoothing.T @ self.parts.smooth
-        return np.vstack([self.parts.even, self.parts.leak, blotches])
+        The glow's prior needs its level. That is first read off a blurred image, where many
+        targets pass for a glow, so the fit is repeated if it finds much less.
+        """
+        level, free = _level(self.model, spectrum, 0.5), np.ones(2, bool)
+        signals = np.linalg.norm(self.columns[:2], axis=1)
+        slight = _SLIGHT * np.linalg.norm(spectrum.data)
+        for _ in range(_MOST_FITS):
+            separation = Separation(self, spectrum, linear.fit, level, free)
+            found, levels = separation.fit(refine)
+            # A negative glow or leak would let the targets grow beyond their light.
+            negative = levels * signals < -slight
+            if not negative.any() and (level - 2 * levels[0]) * signals[0] <= slight:
+                break
+            level, free = max(levels[0], 0.0), free & ~negative
+        # The glow's unevenness is part of the whitened spectrum's noise.
+        noisier = replace(found.fit, noise=separation.noise)
+        uncertainty = uncertainty_of(self.model, separation.spectrum, noisier, linear.tally)
+        return replace(found, uncertainty=uncertainty)
 
 
 class Separation:
-    """One scan's background, eliminated.
+    """One scan's problem with the background eliminated: a `spectrum` whose noise is `noise`.
 
-    The targets are fitted to `spectrum`, whose noise is `noise`. `alpha` and the L1 penalty's
-    `strength` suit it. The blotches' columns are scaled by `unevenness`, to a prior of 1.
+    The glow's prior is for this `level`, and `unevenness` scales the blotches to a prior of 1.
+    `free` says which of the even glow and the leak are fitted at all.
     """
 
-    def __init__(self, separator: Separator, spectrum: Spectrum, linear: Fit) -> None:
-        self._separator, self._scan, model = separator, spectrum, separator.model
-        level = _level(model, spectrum, 0.5)
+    def __init__(
+        self, separator: Separator, spectrum: Spectrum, linear: Fit, level: float, free: Bools
+    ) -> None:
+        self._separator, self._scan, self._linear = separator, spectrum, linear
+        self._share = _share(separator.model, spectrum, level)
         self.noise = max(_MODEL_ERROR * float(np.linalg.norm(spectrum.data)), linear.noise)
-        share = _share(model, spectrum, level)
-        self.alpha = linear.alpha
-        if linear.alpha_rule != "given":
-            least = _LEAST_ALPHA * spectrum.values.max() ** 2
-            self.alpha = float(max(np.interp(share, (0, 1), _ALPHAS) * linear.alpha, least))
-        self.strength = float(np.interp(share, (0, 1), _STRENGTHS))
         self.unevenness = _UNEVENNESS * level / self.noise if level else 0.0
-        columns = spectrum.data_of(separator.columns / model.singular_values)
-        self._free, self._blotches = columns[:2], self.unevenness * columns[2:]
+        columns = spectrum.data_of(separator.columns / separator.model.singular_values)
+        self._free, self._blotches = free[:, None] * columns[:2], self.unevenness * columns[2:]
         covariance = np.eye(len(spectrum.data)) + self._blotches.T @ self._blotches
         self._root = cholesky(covariance, lower=True, check_finite=False)
         self.spectrum = self._eliminated(spectrum)
 
-    def completed(self, targets: Refined) -> Refined:
-        """With the best background beside these targets, in terms of the scan's own spectrum."""
-        separator = self._separator
-        predicted = self._scan.data_of(targets.coefficients)
+    def fit(self, refine: Refiner) -> tuple[Refined, Floats]:
+        """The targets with their best background, and its mean level and leak with their signs."""
+        alpha = self._linear.alpha
+        if self._linear.alpha_rule != "given":
+            least = _LEAST_ALPHA * self._scan.values.max() ** 2
+            alpha = float(max(np.interp(self._share, _SHARES, _ALPHAS) * alpha, least))
+        strength = float(np.interp(self._share, _SHARES, _STRENGTHS))
+        targets = refine(self.spectrum, replace(self._linear, alpha=alpha), strength)
+
+        separator, predicted = self._separator, self._scan.data_of(targets.coefficients)
         rest, free = self._whitened(self._scan.data - predicted), self._whitened(self._free.T)
         sizes = np.maximum(np.linalg.norm(free, axis=0), 1e-300)
         even, leak = levels = np.linalg.lstsq(free / sizes, rest)[0] / sizes
         unexplained = solve_triangular(self._root, rest - free @ levels, lower=True, trans=1)
         blotches = self._blotches @ unexplained
         uneven = self.unevenness * separator.smoothing @ blotches
-        glow = separator.hats.values @ (even + uneven)
         level = even + np.average(uneven, weights=_visibility(separator.model))
-        return replace(
+        found = replace(
             targets,
             predicted=predicted + levels @ self._free + blotches @ self._blotches,
             fit=replace(
                 targets.fit, background_level=max(float(level), 0.0), leak=max(float(leak), 0.0)
             ),
-            background=np.maximum(glow, 0),
+            background=np.maximum(separator.hats.values @ (even + uneven), 0),
         )
+        return found, np.array([level, leak])
 
     def _whitened(self, data: Floats) -> Floats:
         return np.asarray(solve_triangular(self._root, data, lower=True, check_finite=False))

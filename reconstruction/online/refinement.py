@@ -10,6 +10,7 @@ from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.threads import serial_blas
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit
+from reconstruction.model.uncertainty import Uncertainty
 from reconstruction.online.graph import Graph, support_graph
 from reconstruction.online.method import Method
 from reconstruction.online.misfit import Basis, LeastSquares, Stopped
@@ -32,6 +33,7 @@ class Refined:
 
     `values` is the concentration on the support, with these `coefficients` in the model's basis.
     `background` is the glow on all nodes, if it was fitted. `predicted` are the data of both.
+    An `uncertainty` takes the place of the linear image's.
     """
 
     values: Floats
@@ -39,6 +41,7 @@ class Refined:
     predicted: Floats
     fit: Fit
     background: Floats | None = None
+    uncertainty: Uncertainty | None = None
 
 
 class Refiner:

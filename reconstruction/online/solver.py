@@ -13,7 +13,7 @@ from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
 from reconstruction.online.analyser import Analyser, FilledSpectrum
-from reconstruction.online.background import Separation, Separator, require_background
+from reconstruction.online.background import Separator, require_background
 from reconstruction.online.blank import Subtractor
 from reconstruction.online.diagnosis import diagnosed
 from reconstruction.online.method import Method
@@ -97,18 +97,11 @@ class Solver:
             return linear
         if self._refines_by is not self.method:
             self._refine, self._refines_by = Refiner(self.model, self.method), self.method
-        spectrum, fit, uncertainty = draft.data.exact(), linear.fit, linear.uncertainty
+        spectrum = draft.data.exact()
         if self.method.background:
-            separation = Separation(self._separator, spectrum, fit)
-            fit = replace(fit, alpha=separation.alpha)
-            targets = self._refine(separation.spectrum, fit, separation.strength)
-            refined = separation.completed(targets)
-            # The glow's unevenness is part of that spectrum's noise.
-            uncertainty = uncertainty_of(
-                self.model, separation.spectrum, replace(fit, noise=separation.noise), linear.tally
-            )
+            refined = self._separate(spectrum, linear, self._refine)
         else:
-            refined = self._refine(spectrum, fit)
+            refined = self._refine(spectrum, linear.fit)
         concentration = np.zeros_like(linear.concentration)
         concentration[self.model.support] = refined.values
         residual = _residual(spectrum, refined.predicted, spectrum.energy)
@@ -119,7 +112,7 @@ class Solver:
             linear_concentration=linear.concentration,
             fit=fit,
             background=refined.background,
-            uncertainty=uncertainty,
+            uncertainty=refined.uncertainty or linear.uncertainty,
         )
         return diagnosed(result, self.model, self.method, spectrum, draft.net)
 
@@ -186,7 +179,7 @@ class Solver:
         return Draft(diagnosed(result, model, method, spectrum, net), data, net)
 
     @cached_property
-    def _separator(self) -> Separator:
+    def _separate(self) -> Separator:
         return Separator(self.model)
 
     @cached_property

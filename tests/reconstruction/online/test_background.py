@@ -88,7 +88,9 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     solver = Solver(model, replace(BACKGROUND, alpha=box.alpha / 100, strength=0.02))
     result = solver.solve(readings)
     separator = background.Separator(model)
-    separation = background.Separation(separator, Analyser(model)(result.tally).exact(), result.fit)
+    spectrum = Analyser(model)(result.tally).exact()
+    level = background._level(model, spectrum, 0.5)
+    separation = background.Separation(separator, spectrum, result.fit, level, np.ones(2, bool))
 
     weights, data = model.norm_weights, model.compress(readings)
     blotches = separation.unevenness * separator.columns[2:]
