@@ -84,8 +84,9 @@ class _LogLines:
             case CompressorStatus(scan=scan) if scan and scan.status == "running":
                 if time.monotonic() - self._last_progress >= 1:
                     self._last_progress = time.monotonic()
+                    views = f" in {scan.views} views" * (scan.views > 1)
                     return (
                         f"Scan {scan_name(scan.label, scan.id)}: {scan.frames} of {scan.sources} "
-                        f"sources, {item.frames_per_second:,.0f} frames/s."
+                        f"sources{views}, {item.frames_per_second:,.0f} frames/s."
                     )
         return ""

@@ -25,6 +25,7 @@ class RunningScan(BaseModel):
     status: Words
     frames: int
     sources: Annotated[int, Field(gt=0)]
+    views: int = 1
     seconds_left: float | None
     raw_bytes: int
     held_bytes: int

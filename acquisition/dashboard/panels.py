@@ -63,7 +63,7 @@ def scan(board: Board, width: int, chart_rows: int) -> list[Text]:
         return [Text("Waiting for a scan.", "dim"), _row("rate", rate), faults]
     state = (f"{current.status} ", f"bold {_style(current.status)}")
     return [
-        Text.assemble(state, scan_name(current.label, current.id)),
+        Text.assemble(state, _view(current), scan_name(current.label, current.id)),
         _progress(current, width),
         *_signal(current.signal, width - _LABEL, chart_rows),
         _row("rate", rate),
@@ -130,6 +130,14 @@ def picture_title(image: Summary) -> Text:
             f"{image.status.upper()}, {image.frames} of {image.sources} sources", "bold red"
         )
     return Text(f"{kind} of {scan_name(image.label, image.scan)}", "bold")
+
+
+def _view(current: RunningScan) -> str:
+    """How far a stage has turned, to go before a running scan's name."""
+    if current.views < 2 or current.status != "running":
+        return ""
+    view = min(current.frames * current.views // current.sources + 1, current.views)
+    return f"view {view}/{current.views} of "
 
 
 def _progress(current: RunningScan, width: int) -> Text:

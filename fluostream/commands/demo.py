@@ -1,5 +1,7 @@
 """The whole pipeline from one command."""
 
+import shutil
+import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Event
@@ -15,6 +17,7 @@ from fluostream.live.supervisor import Child, Supervisor
 
 if TYPE_CHECKING:
     from acquisition.dashboard.board import Board
+    from reconstruction.setup.config import Config
 
 
 def demo(
@@ -45,7 +48,7 @@ def demo(
     from reconstruction.setup.config_file import load_config
 
     source = options.config_path(config).absolute()
-    settings, model = load_config(source), out.absolute() / "work" / f"{source.stem}.hdf5"
+    settings, work = load_config(source), out.absolute() / "work"
     if files:
         from simulator.lab_files import write_lab_files
 
@@ -55,17 +58,21 @@ def demo(
     if nonnegative is None:
         nonnegative = settings.version > 1
     require_free(port)
-    if not (model.exists() and is_current(settings, model)):
+    bundled = source != Path(config).absolute()
+    model, scanned = work / f"{source.stem}.hdf5", source
+    if settings.mesh.shape == "mouse" and (bundled or settings.noise.bench):
+        model, scanned = _calibrate_and_build(settings, work / source.stem)
+    elif not (model.exists() and is_current(settings, model)):
         build(str(source), model)
     count, stop = settings.scan.scans if scans is None else scans, terminal.stop_on_signals()
     here = Remote(defaults.LOOPBACK, port)
     with (
-        TemporaryDirectory(dir=model.parent, prefix="state-") as state,
-        Supervisor(model.parent, port) as children,
+        TemporaryDirectory(dir=work, prefix="state-") as state,
+        Supervisor(work, port) as children,
     ):
         children.start("compress", model, "--state", state)
         children.start("reconstruct", model, "--out", out, *["--nonnegative"] * nonnegative)
-        scanner = children.start("simulate", source, "--scans", count)
+        scanner = children.start("simulate", scanned, "--scans", count)
         mode: Mode = "plain" if plain else "screen"
         board = run_monitor(
             here, here, mode, lambda seen: _done(seen, children, scanner, count, stop)
@@ -74,6 +81,26 @@ def demo(
         export(out / board.reconstructor.scans[-1].file, out / f"{source.stem}.png")
     if stop.is_set() and count:
         raise Exit(130)
+
+
+def _calibrate_and_build(settings: "Config", lab: Path) -> tuple[Path, Path]:
+    """The model of a misplaced mouse, from its CT and excitation, and the simulator's file."""
+    from reconstruction.setup.fingerprints import Fingerprints
+    from reconstruction.study.animal import Animal, Preparation
+    from simulator.lab_files import truth_text, write_lab_files
+
+    truth = lab / "truth.toml"
+    with terminal.progress() as progress:
+        if not truth.exists() or truth.read_text("utf-8") != truth_text(settings):
+            progress("Simulating a CT and the excitation frames", None)
+            shutil.rmtree(lab, ignore_errors=True)
+            write_lab_files(settings, lab)
+        animal = Animal.plan(lab / "mouse.toml", lab, Fingerprints(), lab / "excitation.tif")
+        preparation = Preparation(animal, progress)
+        for warning in preparation.warnings:
+            warnings.warn(warning, stacklevel=1)
+    terminal.tell(preparation.calibration.summary)
+    return animal.model, truth
 
 
 def _done(board: "Board", children: Supervisor, scanner: Child, scans: int, stop: Event) -> bool:

@@ -19,6 +19,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.model.compression import Compression
 from reconstruction.readers.readings import Scan
 from reconstruction.store.result_file import load_result
+from simulator.streaming import frames_of
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class FileStream:
     def __init__(
         self, to: Remote, model: Compression, label: str, scan_id: str | None, started: float
     ) -> None:
-        self._sources, signature = model.signature.sources, model.signature
+        self._model, signature = model, model.signature
         self.sent: dict[int, tuple[str, float | None]] = {}
         self._publisher = Publisher(
             signature.sources,
@@ -76,7 +77,7 @@ class FileStream:
     def send_early(
         self, source: int, frame: NDArray[Any], exposure: float | None, light: Scan | None
     ) -> None:
-        if len(self.sent) < self._sources - 1:
+        if len(self.sent) < np.count_nonzero(self._model.live_sources) - 1:
             self._publisher.send(
                 source,
                 frame,
@@ -93,12 +94,12 @@ class FileStream:
         )
 
     def finish(self, scan: Scan) -> None:
-        for source in range(self._sources):
+        for source, readings, excitation in frames_of(scan, self._model):
             if source not in self.sent:
                 self._publisher.send(
                     source,
-                    scan.readings[:, source],
-                    None if scan.excitation is None else scan.excitation[:, source],
+                    readings,
+                    excitation,
                     exposure_ms=_of(scan.exposure_ms, source),
                     excitation_exposure_ms=_of(scan.excitation_exposure_ms, source),
                 )

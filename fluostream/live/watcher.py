@@ -182,8 +182,9 @@ class Watcher:
         # What is wrong with these files is reported when they rest.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             model, stream = self._stream(task, task.scan)
-            excitation = task.animal.excitation
-            light = read_excitation_scan(model, excitation, self._frames) if model.born else None
+            rules, light = model.preprocessing, None
+            if rules.born:
+                light = read_excitation_scan(rules, task.animal.excitation, self._frames)
             for frame in frames_so_far(model, task.scan, self._frames, skip=stream.sent):
                 stream.send_early(*frame, light)
 
@@ -216,7 +217,7 @@ class Watcher:
     def _read(self, task: _Task, path: Path) -> Scan:
         """The whole scan, as `solve` reads it."""
         model = self._model_of(task.animal)
-        excitation = task.animal.excitation if model.born else None
+        excitation = task.animal.excitation if model.preprocessing.born else None
         scan = read_scan_for(model, path, excitation, self._frames)
         if task.rest < _RETRY_SECONDS and not scan.readings[:, scan.readings.shape[1] - 1].any():
             raise FluostreamError("Its last frame is all zeros, as if it were yet to be written.")

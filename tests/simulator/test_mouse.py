@@ -3,10 +3,11 @@
 import tomllib
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 
-from reconstruction import FluostreamError, Method, Solver, build_model, load_config, read_scan
+from reconstruction import FluostreamError, Method, Solver, build_model, load_config
 from reconstruction.analysis.scores import score_image, shape_target
 from reconstruction.setup.config import Config
 from reconstruction.setup.problem import make_problem
@@ -42,22 +43,19 @@ def test_targets_are_found_from_below_with_one_laser_power_and_another_mesh():
     assert not result.warnings
 
 
-def test_a_labs_files_give_the_targets_and_replace_nothing(tmp_path):
+def test_a_labs_files_hide_the_truth_and_replace_nothing(tmp_path):
     bundled = load_config(COARSE)
     written = write_lab_files(bundled, tmp_path)
     assert sorted(tmp_path.iterdir()) == written
 
-    lab = load_config(tmp_path / "mouse.toml")
-    assert lab.optics.excitation.mua["default"] == pytest.approx(0.02 / 1.25)
-    calibrated = lab.model_copy(update={"optics": bundled.optics})
-    model = build_model(calibrated)
-    assert model.scene.mesh.points == pytest.approx(make_problem(bundled).mesh.points, abs=1e-4)
-    emission, excitation, blank = (
-        read_scan(tmp_path / f"{name}.tif", model.shape)
-        for name in ("emission", "excitation", "blank")
-    )
-    solver = Solver(model, Method(nonnegative=True), blank=blank)
-    assert_targets_are_found(solver.solve(emission.readings, excitation.readings))
+    lab, truth = (load_config(tmp_path / f"{name}.toml") for name in ("mouse", "truth"))
+    assert (lab.optics.excitation.mua, lab.pose.shift, bundled.noise.bench) == (0.02, None, None)
+    assert np.linalg.norm(truth.noise.bench.shift) > 2
+    # The bed reaches both ends of the CT, and the body found in it does not.
+    assert (nibabel.load(tmp_path / "ct.nii.gz").get_fdata()[:, [0, -1]] > 0).any(axis=(0, 2)).all()
+    found, true = make_problem(lab).mesh, make_problem(bundled).mesh
+    assert found.bounds == pytest.approx(true.bounds, abs=0.5)
+    assert found.lumped_mass.sum() == pytest.approx(true.lumped_mass.sum(), rel=0.02)
 
     (tmp_path / "emission.tif").write_text("a day's work")
     with pytest.raises(FluostreamError, match="emission.tif exists"):

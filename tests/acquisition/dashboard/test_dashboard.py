@@ -135,6 +135,18 @@ def test_alarms_and_curves_can_be_read(box, size, count):
         assert words in text
 
 
+def test_views_a_standards_unit_and_many_bad_animals_fit_a_small_window(box):
+    board = board_of(box, curves=CURVES | {"unit": "pmol"})
+    board.compressor.scan.views = 5
+    board.activity = "m9: Building\x1b[2J"
+    board.own_alarms = [Alarm(process=f"m{n}", kind="bad animal", text=f"m{n}") for n in range(9)]
+    board.tick(0)
+    text = plain(drawn(Screen(board), 80, 24))
+    assert "\x1b" not in text
+    for words in ("view 3/5", "m9: Building", "BAD ANIMAL  m0", "and 4 more", "Amounts in pmol"):
+        assert words in text
+
+
 def test_a_curve_is_drawn_against_time_and_from_zero():
     rising, falling = (line.plain for line in curves_lines(Curves(**CURVES), 30, 2))
     assert rising == "ball 1    ▁▁▁▂▃▄▄▅▆▆▇ 10"

@@ -8,11 +8,13 @@ import pytest
 
 from acquisition.protocol.wire import Kind
 from acquisition.reconstructor import refinements
+from acquisition.reconstructor.alarms import alarms_of
 from acquisition.reconstructor.archive import Archive, is_provisional
 from acquisition.reconstructor.curves import Curves
 from acquisition.reconstructor.job import solved_blank
 from reconstruction import FluostreamError, Method, Solver, load_model, load_result
 from reconstruction.analysis.regions import Ball
+from reconstruction.analysis.standard import make_standard
 from reconstruction.model.result import ScanInfo
 from tests.acquisition.reconstructor.rig import Rig, full_disk, tally_message
 from tests.dense import distance
@@ -223,6 +225,27 @@ def test_each_image_carries_what_is_in_its_balls(fibres, tmp_path):
     assert [whole["amount"], around["amount"]] == pytest.approx([amount] * 2, rel=1e-3)
     assert (small["region"], small["volume"]) == ("ball 2", pytest.approx(16 * np.pi, rel=0.02))
     assert list(rig.daemon.curves.fields()["amounts"]) == ["ball 1", "ball 2", "all"]
+
+
+def test_a_standard_gives_the_curves_their_unit_and_a_foreign_one_an_alarm(fibres, tmp_path):
+    ball, solver = Ball((0, 0), 20), Solver(fibres.model)
+    own = make_standard(solver.solve(fibres.scan.readings), ball, 20, "pmol")
+    for scanner, alarms in ((own.scanner, []), ("another", ["standard"])):
+        standard = own.model_copy(update={"scanner": scanner})
+        with Rig(fibres, tmp_path, balls=(ball,), standard=standard) as rig:
+            rig.solve(*series(fibres, 2))
+        curves = rig.daemon.curves.fields()
+        assert curves["amounts"]["ball 1"] == pytest.approx([20, 40], rel=1e-4)
+        assert (curves["unit"], list(rig.daemon.alarms)) == ("pmol", alarms)
+
+
+def test_no_warning_of_a_result_goes_without_an_alarm(fibres):
+    result = Solver(fibres.model).solve(fibres.scan.readings)
+    warnings = "Frame 3 is dim.", "Run `fluostream calibrate`.", "Try --background."
+    assert alarms_of(replace(result, warnings=warnings)) == {
+        "warning": "Frame 3 is dim. Try --background.",
+        "poor fit": "Run `fluostream calibrate`.",
+    }
 
 
 def test_a_blank_is_subtracted_also_from_what_is_caught_up(fibres, tmp_path, monkeypatch):
