@@ -17,7 +17,7 @@ from tests.problems import disc
 
 
 def in_turns(releases, task, turns):
-    """Each release's figures, the least of each over the turns. `task(release, name)` gives them."""
+    """Each release's best figures over the turns. `task(release, name)` gives them."""
     rounds = [[task(release, name) for name, release in releases.items()] for _ in range(turns)]
     return [
         {key: min(figures[key] for figures in runs) for key in runs[0]}

@@ -1,4 +1,4 @@
-"""This tree and earlier commits, each of which runs the tasks of `fresh` in a process of its own."""
+"""This tree or an earlier commit, which runs the tasks of `fresh` in a process of its own."""
 
 import io
 import json

@@ -2,7 +2,7 @@
 
 import tempfile
 import threading
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from reconstruction.model.compression import Compression
 from reconstruction.model.data_space import DataSpace, LegacyBornSpace, TableSpace
 from reconstruction.store import preprocessing_file
 from reconstruction.store.hdf5 import Reader
+from reconstruction.store.schema import stored
 
 _HELD_BYTES = 16 << 20
 _SPACE_ARRAYS = {
@@ -28,7 +29,7 @@ _DUALS = {"source_duals": "optodes/source_duals", "detector_duals": "optodes/det
 def compression_attributes(compression: Compression) -> dict[str, Any]:
     space = compression.space
     return {
-        **asdict(compression.signature),
+        **stored(compression.signature),
         **preprocessing_file.preprocessing_attributes(compression.preprocessing),
         "views": space.view_count,
         "born_weights": isinstance(space, LegacyBornSpace),

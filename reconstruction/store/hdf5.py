@@ -4,7 +4,6 @@ import io
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import MISSING, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.memory import Memory
 from reconstruction.readers.guards import require_file
 from reconstruction.readers.hdf5_files import POINTS_ELSEWHERE, open_hdf5
+from reconstruction.store.schema import STORED_NAMES
 
 FORMAT_VERSION = 3
 _PREFIX = "fluostream-"
@@ -60,11 +60,6 @@ def write_file(
             elif array is not None:
                 file[name] = array
     write_atomically(path, image.getbuffer())
-
-
-def contents(record: Any, group: str) -> dict[str, Any]:
-    """The fields of a dataclass of arrays, named as datasets of `group`."""
-    return {f"{group}/{field.name}": getattr(record, field.name) for field in fields(record)}
 
 
 class Reader:
@@ -127,15 +122,12 @@ class Reader:
         return self[attribute] if attribute in self._file.attrs else default
 
     def values(self, record: type) -> dict[str, Any]:
-        """The attributes named like the fields of a dataclass. Those with defaults may lack."""
-        names = [
-            f.name for f in fields(record) if f.default is MISSING or f.name in self._file.attrs
-        ]
-        return {name: self[name] for name in names}
+        """A record's attributes. Older files lack those that have defaults."""
+        return {name: self[name] for name in STORED_NAMES[record] if name in self._file.attrs}
 
     def arrays(self, record: type, group: str) -> dict[str, Any]:
-        """The inverse of `contents`."""
-        return {field.name: self.array(f"{group}/{field.name}") for field in fields(record)}
+        """A record's datasets."""
+        return {name: self.array(f"{group}/{name}") for name in STORED_NAMES[record]}
 
     def link(self, name: str) -> str | None:
         """The file that `name` points to, if it is an external link."""

@@ -1,6 +1,5 @@
 """The model file. docs/formats.md lists its contents."""
 
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,8 @@ from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
 from reconstruction.store import compression_file
 from reconstruction.store.hdf5 import Reader, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
+from reconstruction.store.schema import stored
 from reconstruction.store.uncertainty_file import error_model_contents, error_model_in
-
-_OF_BOTH = ("singular_values", "synthesis_basis")
-_REDUCED = {
-    Reduced: ("detector_terms", "source_terms", "mixing", *_OF_BOTH),
-    ReducedPairs: ("projection", *_OF_BOTH),
-}
 
 
 def save_model(model: Model, path: Path, problem: dict[str, Any], origin: dict[str, Any]) -> None:
@@ -29,14 +23,14 @@ def save_model(model: Model, path: Path, problem: dict[str, Any], origin: dict[s
     compression, reduced = model.compression, model.reduced
     attributes = {
         **compression_file.compression_attributes(compression),
-        **asdict(model.certificate),
+        **stored(model.certificate),
         "unit": model.scene.unit,
         "calibrated": model.calibrated,
         **origin,
     }
     arrays = {
         **compression_file.compression_arrays(compression),
-        **{f"reduced/{name}": getattr(reduced, name) for name in _REDUCED[type(reduced)]},
+        **stored(reduced, "reduced"),
         **scene_contents(model.scene),
         **problem,
         "support/nodes": model.support,
@@ -87,9 +81,6 @@ def _read_background(file: Reader) -> BackgroundModel | None:
 
 
 def _read_reduced(file: Reader) -> Reduced | ReducedPairs:
-    def arrays(kind: type) -> dict[str, Any]:
-        return {name: file.array(f"reduced/{name}") for name in _REDUCED[kind]}
-
     if "reduced/projection" in file:
-        return ReducedPairs(**arrays(ReducedPairs))
-    return Reduced(**arrays(Reduced), view_count=file.get("views", 1))
+        return ReducedPairs(**file.arrays(ReducedPairs, "reduced"))
+    return Reduced(**file.arrays(Reduced, "reduced"), view_count=file.get("views", 1))

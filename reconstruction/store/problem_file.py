@@ -11,14 +11,15 @@ from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 from reconstruction.geometry.surface import Surface
 from reconstruction.model.model import Model
-from reconstruction.store.hdf5 import Reader, contents
+from reconstruction.store.hdf5 import Reader
+from reconstruction.store.schema import stored
 
 _SPARSE = ("data", "indices", "indptr")
 
 
 def problem_contents(problem: Problem) -> dict[str, Any]:
-    arrays = contents(problem.excitation, "optics/excitation")
-    arrays |= contents(problem.emission, "optics/emission")
+    arrays = stored(problem.excitation, "optics/excitation")
+    arrays |= stored(problem.emission, "optics/emission")
     for side, optodes in (("source", problem.sources), ("detector", problem.detectors)):
         loads = csr_array(optodes.loads.T)
         arrays |= {f"optodes/{side}_loads/{part}": getattr(loads, part) for part in _SPARSE}

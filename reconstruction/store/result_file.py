@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,8 +17,9 @@ from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.scene import Scene
 from reconstruction.model.statistics import STATISTICS
 from reconstruction.model.tally import Tally
-from reconstruction.store.hdf5 import Reader, contents, read_file, write_file
+from reconstruction.store.hdf5 import Reader, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
+from reconstruction.store.schema import stored
 from reconstruction.store.shared_file import read_shared, share
 from reconstruction.store.uncertainty_file import uncertainty_contents, uncertainty_in
 
@@ -64,7 +64,7 @@ def save_result(
             blank = share(path.with_name(f"blank-{attributes['blank_id']}.hdf5"), {}, blank)
     elif share_mesh:
         shared = path.with_name(f"mesh-{result.signature.mesh}.hdf5")
-        mesh = contents(result.scene.mesh, "mesh")
+        mesh = stored(result.scene.mesh, "mesh")
         scene |= dict.fromkeys(mesh) | share(shared, {}, mesh)
     # Release 1 would redo a result without its blank.
     version = 2 if series or blank else 1
@@ -98,9 +98,9 @@ def load_result(path: str | PathLike[str]) -> Result:
 def _attributes(result: Result) -> dict[str, Any]:
     scan, blank = result.scan, result.blank
     return {
-        **asdict(result.fit),
-        **asdict(result.signature),
-        **asdict(result.certificate),
+        **stored(result.fit),
+        **stored(result.signature),
+        **stored(result.certificate),
         "complete": result.complete,
         "status": scan.status,
         "scan_id": scan.id,
@@ -151,8 +151,8 @@ def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
     arrays: dict[str, Any] = {name: file.array(f"{group}/{name}") for name in _TALLY_REQUIRED}
     arrays |= {name: file.optional(f"{group}/{name}") for name in _TALLY_OPTIONAL}
     arrays["matrix"] = arrays["matrix"].astype(float, copy=False)
-    stored = [name for name in STATISTICS if f"{group}/{name}" in file]
-    statistics = {name: file.array(f"{group}/{name}") for name in stored}
+    present = [name for name in STATISTICS if f"{group}/{name}" in file]
+    statistics = {name: file.array(f"{group}/{name}") for name in present}
     return Tally(**arrays, normalised=normalised, statistics=statistics)
 
 

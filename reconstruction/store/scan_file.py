@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Container, Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,6 +45,7 @@ from reconstruction.readers.text import read_table
 from reconstruction.readers.workbook import WORKBOOK_ENDINGS
 from reconstruction.store.hdf5 import Reader, read_file, write_file
 from reconstruction.store.recording import is_recording, read_recording
+from reconstruction.store.schema import stored
 
 if TYPE_CHECKING:
     from reconstruction.online.solver import Solver
@@ -63,7 +64,7 @@ def save_scan(scan: Scan, path: Path, frame: Shape | None = None) -> None:
             write_stack(path.with_stem(f"{path.stem}-excitation"), scan.excitation, frame, software)
         return
     attributes: dict[str, Any] = {"label": scan.label, "metadata": json.dumps(scan.metadata)}
-    attributes |= asdict(scan.signature) if scan.signature else {}
+    attributes |= stored(scan.signature) if scan.signature else {}
     attributes |= {"started": scan.started} if scan.started else {}
     arrays = {name: getattr(scan, name) for name in ("readings", "excitation", *EXPOSURES)}
     write_file(path, "scan", attributes, arrays)

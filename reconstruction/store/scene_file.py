@@ -9,11 +9,12 @@ from reconstruction.core.arrays import Ints
 from reconstruction.geometry.mesh import Mesh
 from reconstruction.geometry.volume import NiftiForms, VoxelGrid
 from reconstruction.model.scene import Scene
-from reconstruction.store.hdf5 import Reader, contents
+from reconstruction.store.hdf5 import Reader
+from reconstruction.store.schema import stored
 
 
 def scene_contents(scene: Scene) -> dict[str, Any]:
-    arrays = contents(scene.mesh, "mesh")
+    arrays = stored(scene.mesh, "mesh")
     arrays["optodes/source_positions"] = scene.source_positions
     arrays["optodes/detector_positions"] = scene.detector_positions
     if scene.regions is not None:
