@@ -11,6 +11,7 @@ from fluostream import options, terminal
 from reconstruction.core.errors import percent, point_text
 
 if TYPE_CHECKING:
+    from reconstruction.analysis.meter import Quantities
     from reconstruction.study.run import Run
 
 NonnegativeOrLinear = Annotated[
@@ -97,16 +98,11 @@ def typed_command() -> str:
 
 def _tell(found: "Run") -> None:
     terminal.tell(found.calibration or "The configuration is used as it stands, uncalibrated.")
-    for number, ball in enumerate(found.targets, 1):
-        target = found.measurement.regions[f"target {number}"]
-        value, low, high = target.amount, target.amount_low, target.amount_high
-        if target.quantity_unit:
-            value, low, high = target.quantity, target.quantity_low, target.quantity_high
-        text = (
-            f"{value:.3g} {target.quantity_unit}" if target.quantity_unit else f"amount {value:.3g}"
-        )
-        interval = f" (90% interval {low:.3g} to {high:.3g})" if low <= high else ""
-        terminal.tell(f"Target {number} at {point_text(ball.centre)}: {text}{interval}.")
+    places = {f"target {n}": ball.centre for n, ball in enumerate(found.targets, 1)}
+    for name, region in found.measurement.regions.items():
+        if name.startswith(("ball ", "above ", "target ")):
+            place = f" at {point_text(places[name])}" if name in places else ""
+            terminal.tell(f"{name.capitalize()}{place}: {_amount(region)}.")
     kept = [step for step in ("calibrate", "build", "solve") if step not in found.redone]
     terminal.tell(
         f"Residual {percent(found.result.fit.residual)}. See {found.report}."
@@ -114,3 +110,11 @@ def _tell(found: "Run") -> None:
     )
     for warning in found.measurement.warnings:
         terminal.tell(f"Warning: {warning}", sys.stderr)
+
+
+def _amount(region: "Quantities") -> str:
+    text, low, high = f"amount {region.amount:.3g}", region.amount_low, region.amount_high
+    if region.quantity_unit:
+        text = f"{region.quantity:.3g} {region.quantity_unit}"
+        low, high = region.quantity_low, region.quantity_high
+    return f"{text} (90% interval {low:.3g} to {high:.3g})" if low <= high else text

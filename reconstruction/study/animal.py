@@ -141,6 +141,9 @@ class Preparation:
     def _calibrate(self, fitted: Path) -> str | None:
         animal = self._animal
         if animal.excitation is None or (animal.in_scan and not self._holds_excitation()):
+            # An earlier calibration's picture and map would pass for this animal's.
+            for path in animal.outputs:
+                path.unlink(missing_ok=True)
             copy_config(animal.config, fitted)
             return None
         found = calibrate(

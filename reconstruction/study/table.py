@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from reconstruction.core.errors import FluostreamError, printable
+from reconstruction.readers.cells import TOTALS
 from reconstruction.readers.guards import parsing
 from reconstruction.readers.text import read_text
 from reconstruction.readers.workbook import WORKBOOK_ENDINGS, read_cells
@@ -27,7 +28,7 @@ _OTHER_NAMES = {
 _FILE_WORDS = re.compile(
     r"([\s_-]+(scan|stack|frame|image|reading|data|tiff?|folder|file|filename|file name|path)s?)+$"
 )
-_DURATION = re.compile(r"(\d+(?:[.,]\d+)?) *(m?s)?")
+_DURATION = re.compile(r"(\d*[.,]?\d+(?:e[-+]?\d+)?)(m?s)?")
 _NOTHING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e]")
 
@@ -97,6 +98,8 @@ def read_study(path: Path) -> list[Row]:
     if not rows:
         raise FluostreamError(f"{path} has no rows below its headings. Add one for each scan.")
     _warn_of_unused_scans(path, rows)
+    if len({row.exposure is None for row in rows if not row.problem}) > 1:
+        warnings.warn(f"{path} gives an exposure in some rows, but not in all.", stacklevel=2)
     return rows
 
 
@@ -200,10 +203,12 @@ def _refuse_misspelt(path: Path, keys: list[str]) -> None:
 
 
 def _is_filler(cells: list[str], keys: list[str]) -> bool:
-    """A line that speaks of no scan, a comment, or the headings over again."""
+    """A line that speaks of no scan, a comment, a total, or the headings over again."""
     filled = [cell for cell in cells if cell]
     essential = {key: cell for key, cell in zip(keys, cells, strict=False) if key in REQUIRED}
     if not any(essential.values()) or list(map(_key, essential.values())) == list(essential):
+        return True
+    if essential.get("name", "").lower() in TOTALS and not essential.get("readings"):
         return True
     # A name may well be "#12", but not "# 12".
     return filled[0].startswith("# ") or (filled[0].startswith("#") and len(filled) == 1)
@@ -219,16 +224,28 @@ def _file(table: Path, cell: str) -> Path | None:
 
 def _exposure(table: Path, heading: str, cell: str) -> float | Path | None:
     """In ms, unless the cell or its heading says seconds. Words, such as "low", are only notes."""
-    duration = _DURATION.fullmatch(cell.lower())
+    duration = _DURATION.fullmatch(re.sub(r"\s", "", cell.lower()))
     if duration is None:
-        return _file(table, cell) if re.search(r"[\d.]", cell) else None
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", duration[1]):
-        raise FluostreamError(f"The comma in the exposure {cell} is ambiguous. Leave it out.")
+        file = _file(table, cell) if re.search(r"[\d.]", cell) else None
+        if file and not file.is_file():
+            raise FluostreamError(f"The exposure '{printable(cell)}' is no number and no file.")
+        return file
+    # Where semicolons part the cells, a point may part thousands.
+    thousands = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", duration[1])
+    if thousands and (thousands[1] == "," or _has_semicolons(table)):
+        raise FluostreamError(
+            f"The exposure {cell} is ambiguous. Write it without a mark for thousands, or with "
+            "one more decimal."
+        )
     in_heading = re.search(r"[(\[].*[)\]]|[ _]s$", heading.lower())
     unit = duration[2] or (in_heading[0].strip("()[]_ ") if in_heading else "ms")
     if unit not in ("ms", "s"):
         raise FluostreamError(f"Give the column '{printable(heading)}' in ms, or rename it.")
     return float(duration[1].replace(",", ".")) * (1000 if unit == "s" else 1)
+
+
+def _has_semicolons(table: Path) -> bool:
+    return table.suffix.lower() not in WORKBOOK_ENDINGS and ";" in read_text(table)
 
 
 def _problem(known: dict[str, str], beyond: list[str], earlier_line: int | None) -> str:

@@ -1,9 +1,11 @@
 import re
+import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -111,6 +113,17 @@ def test_a_rerun_does_only_what_is_missing_or_changed(study, tmp_path):
     np.savetxt(folder / "mua.txt", 2 * np.loadtxt(folder / "mua.txt"))
     assert solved(table, out) == ({"s"}, 1)
     assert solved(table, out, Choices(Method(alpha="gcv"))) == ({"p", "q", "r", "s"}, 0)
+
+
+def test_a_folder_of_format_version_2_needs_no_new_solve(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "fixtures/v2/batch", tmp_path / "study")
+    before = pandas.read_csv(folder / "out/summary.csv")
+    assert solved(folder / "study.csv", folder / "out") == (set(), 0)
+    after = pandas.read_csv(folder / "out/summary.csv")
+    pandas.testing.assert_frame_equal(after[before.columns], before)
+    ball = Choices(Method(), (Ball((0, 0), 3),))
+    assert solved(folder / "study.csv", folder / "out", ball)[1] == 1
+    assert (pandas.read_csv(folder / "out/summary.csv").amount_sd > 0).all()
 
 
 def test_a_batch_replaces_only_its_own_files(fibres, study):

@@ -83,12 +83,20 @@ def test_headings_may_say_what_kind_of_file_they_name(tmp_path):
         ("Exposure (s)", "0,25", 250),
         ("exposure_s", "2", 2000),
         ("Exposure time [ms]", "2 s", 2000),
+        ("exposure", "1,6E+03", 1600),
+        ("exposure", "1\xa0600", 1600),
         ("exposure", "low", None),
     ],
 )
 def test_an_exposure_is_read_with_its_unit(tmp_path, heading, cell, ms):
-    (row,) = read(tmp_path, f"name;config;readings;{heading}", f"m;a.toml;e.tif;{cell}")
+    (row,) = read(tmp_path, f"name;config;readings;{heading}", f"m;a;e;{cell}", "Total;;;1")
     assert (row.exposure, row.notes, row.problem) == (ms, {heading: cell}, "")
+
+
+@pytest.mark.parametrize("cell", ["1.600", "1,600", "about 200", "#DIV/0!"])
+def test_an_exposure_is_not_guessed(tmp_path, cell):
+    (row,) = read(tmp_path, "name;config;readings;exposure", f"m;a.toml;e.tif;{cell}")
+    assert cell in row.problem
 
 
 @pytest.mark.parametrize(
