@@ -21,7 +21,8 @@ def finite(value: float | None) -> float | None:
 
 
 _CONFIG_HELP = (
-    "A TOML file, or a bundled one: mouse, mouse-coarse, cylinder, slab, disc or disc-published."
+    "A TOML file, or a bundled one: mouse, mouse-coarse, mouse-rotating, cylinder, slab, disc or "
+    "disc-published."
 )
 Config = Annotated[str, Argument(metavar="CONFIG", help=_CONFIG_HELP)]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file from `fluostream build`.")]
