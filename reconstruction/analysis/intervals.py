@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
 
 from reconstruction.analysis.regions import Region
 from reconstruction.core.arrays import Floats
@@ -51,27 +52,36 @@ class ErrorBudget:
 
 
 class Propagator:
-    """The propagation of an image's errors to the amounts in regions of one mesh."""
+    """The propagation of an image's errors to its amounts in the `fixed` regions, and in others."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
-        self._hats: dict[float, HatBasis] = {}
+    def __init__(self, mesh: Mesh, fixed: Sequence[Region]) -> None:
+        self._mesh, self._fixed = mesh, fixed
+        self._known: dict[float, tuple[HatBasis, csr_array]] = {}
 
     def __call__(
-        self, uncertainty: Uncertainty, image: Floats, regions: Sequence[Region]
+        self, uncertainty: Uncertainty, image: Floats, others: Sequence[Region]
     ) -> list[ErrorBudget]:
         spacing, optics = uncertainty.spacing, uncertainty.optics
-        if spacing not in self._hats:
-            self._hats[spacing] = HatBasis.on(self._mesh, spacing)
-        hats = self._hats[spacing]
+        if spacing not in self._known:
+            hats = HatBasis.on(self._mesh, spacing)
+            self._known[spacing] = hats, _by_knot(hats, self._fixed)
+        hats, fixed = self._known[spacing]
         if uncertainty.noise.shape[1] != len(hats.knots):
             raise FluostreamError("The uncertainty belongs to an image on another mesh.")
-        budgets = []
-        for region in regions:
-            gather = hats.values[region.nodes].T
-            volumes = gather @ region.weights
-            amounts = gather @ (region.weights * image[region.nodes])
-            factors = optics.scattering, optics.blotches, optics.emission
-            parts = [uncertainty.noise @ volumes, *(errors @ amounts for errors in factors)]
-            budgets.append(ErrorBudget(*(float(np.linalg.norm(part)) for part in parts)))
-        return budgets
+        integrals = [fixed, _by_knot(hats, others)] if others else [fixed]
+        densities = np.column_stack([np.ones(len(image)), image])
+        sums = np.vstack([matrix @ densities for matrix in integrals])
+        volumes, amounts = sums.T.reshape(2, -1, len(hats.knots))
+        factors = optics.scattering, optics.blotches, optics.emission
+        parts = [volumes @ uncertainty.noise.T, *(amounts @ errors.T for errors in factors)]
+        return list(map(ErrorBudget, *(np.linalg.norm(part, axis=1).tolist() for part in parts)))
+
+
+def _by_knot(hats: HatBasis, regions: Sequence[Region]) -> csr_array:
+    """The matrix that integrates an image times each hat function over each region in turn."""
+
+    def of(region: Region) -> csr_array:
+        weights = np.bincount(region.nodes, region.weights, hats.values.shape[0])
+        return csr_array(hats.values.T @ diags_array(weights.astype(float)))
+
+    return csr_array(vstack([of(region) for region in regions]))

@@ -63,11 +63,11 @@ class Meter:
     ) -> None:
         check_shares(above)
         self.scene, self._above = scene, tuple(above)
-        self._propagate = Propagator(scene.mesh)
         self._fixed = mesh_regions(scene)
         self._sharpening = sharpening(self._fixed)
         for number, ball in enumerate(balls, 1):
             self._fixed.append(ball_region(f"ball {number}", scene.mesh, ball))
+        self._propagate = Propagator(scene.mesh, self._fixed)
 
     @property
     def regions(self) -> list[Region]:
@@ -111,7 +111,7 @@ class Meter:
             regions = self._fixed + bright
             measures = [_quantities(*pair, known) for pair in zip(regions, numbers, strict=True)]
             if uncertainty is not None:
-                budgets = self._propagate(uncertainty, image, regions)
+                budgets = self._propagate(uncertainty, image, bright)
                 for measure, budget in zip(measures, budgets, strict=True):
                     low, measure.amount_high = budget.interval(measure.amount)
                     measure.amount_low = max(low, 0.0) if nonnegative else low

@@ -20,6 +20,8 @@ from reconstruction.model.uncertainty import OpticalErrors
 # Standard deviations of log μs′ and log μa: of blotches, and of emission over excitation.
 BLOTCHES = 0.1, 0.35
 EMISSION = 0.05, 0.1
+# A scattering that is known better than this is that of a phantom, which has few blotches.
+_PHANTOM = 0.05
 _PAIRS, _DRAWS = 1200, 12
 # Calibration matches the excitation this closely, where it exceeds that share of a frame's peak.
 _MISFIT, _BRIGHT = 0.03, 0.01
@@ -54,16 +56,17 @@ def optical_errors(
     # The fields of each pair, (knots, pairs), and the derivatives, (2, knots, pairs or places).
     u, v = first.green @ sources, second.green @ detectors
     light = np.asarray(detectors.multiply(u).sum(axis=0))
-    of_light = first.sensitivities(u, first.green @ detectors) / light
     estimators = _estimators(u * v * pairs.weights, hats) * pairs.weights
+    by_pair = first.sensitivities(u, first.green @ detectors)
+    of_excitation = first.sensitivities(first.green, u @ (estimators * v).T)
     of_emission = second.sensitivities(second.green, v @ (estimators * u).T)
-    raw = first.sensitivities(first.green, u @ (estimators * v).T) + of_emission
-    ratio = raw - of_light @ (estimators * u * v).T
-    smoothing = hats.smoothing()
+    # From here on all numbers are shares, for which single precision is enough and twice as fast.
+    of_light, raw = (by_pair / light).astype("f4"), (of_excitation + of_emission).astype("f4")
+    ratio = raw - of_light @ (estimators * u * v).T.astype("f4")
+    smoothing = hats.smoothing().astype("f4")
     normalised = _calibrated(ratio, of_light, light, pairs.sources, smoothing)
 
-    # Who knows the scattering better than to its blotches has an even phantom, or a map.
-    blotches = np.multiply(BLOTCHES, min(scattering / BLOTCHES[0], 1))
+    blotches = np.multiply(BLOTCHES, min(scattering / _PHANTOM, 1), dtype="f4")
     emission = emission_assumed * np.array(EMISSION)[:, None] * of_emission.sum(axis=1)
 
     def errors(derivatives: Floats, coupling: float) -> OpticalErrors:
@@ -105,20 +108,20 @@ def _calibrated(
     peaks = np.zeros(sources.max() + 1)
     np.maximum.at(peaks, sources, light)
     bright = np.flatnonzero(light > _BRIGHT * peaks[sources])
-    frames = csr_array((np.ones(len(bright)), (np.arange(len(bright)), sources[bright])))
+    frames = csr_array((np.ones(len(bright), "f4"), (np.arange(len(bright)), sources[bright])))
     # Each frame has a gain of its own, so only its shape tells anything.
     shapes = of_light[:, :, bright].reshape(-1, len(bright))
     shapes -= (shapes @ frames / np.maximum(frames.sum(axis=0), 1))[:, sources[bright]]
     # The prior of log μa: blotches, and one factor for all.
-    prior = np.column_stack([BLOTCHES[1] * smoothing, np.ones(len(smoothing))])
+    prior = np.column_stack([BLOTCHES[1] * smoothing, np.ones(len(smoothing), "f4")])
     effects = prior.T @ shapes[len(smoothing) :]
-    covariance = effects.T @ effects + _MISFIT**2 * np.eye(len(bright))
+    covariance = effects.T.astype(float) @ effects + _MISFIT**2 * np.eye(len(bright))
     gains = solve(covariance, (prior @ effects).T @ of_amounts[1], assume_a="pos")
-    return np.asarray(of_amounts - (shapes @ gains).reshape(of_amounts.shape))
+    return np.asarray(of_amounts - (shapes @ gains.astype("f4")).reshape(of_amounts.shape))
 
 
 def _few_rows(causes: Floats) -> Floats:
     """Random mixtures of the rows, scaled so that each place keeps its variance."""
-    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, len(causes))) @ causes
-    lengths = np.maximum(np.linalg.norm(mixtures, axis=0), 1e-300)
+    mixtures = np.random.default_rng(0).standard_normal((_DRAWS, len(causes)), "f4") @ causes
+    lengths = np.maximum(np.linalg.norm(mixtures, axis=0), 1e-30)
     return np.asarray(mixtures * np.linalg.norm(causes, axis=0) / lengths)

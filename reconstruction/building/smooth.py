@@ -1,5 +1,6 @@
 """The parts of a model that live on a coarse lattice: the background, and the amounts' errors."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from reconstruction.forward.problem import Problem
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.model.background import BackgroundModel
 from reconstruction.model.model import Model
-from reconstruction.model.uncertainty import ErrorModel
+from reconstruction.model.uncertainty import ErrorModel, OpticalErrors
 from reconstruction.setup.config import Config, MediumConfig
 
 _TISSUE_SPACING = 4.0  # in mm: the size of the blotches of optics and of autofluorescence
@@ -55,28 +56,38 @@ def with_smooth_parts(
     model: Model, problem: Problem, config: Config, tables: BackgroundTables | None
 ) -> Model:
     """The model with its `background` and its `errors`."""
-    hats, space = _lattice(problem), model.compression.space
-    mass = problem.mesh.lumped_mass
+    hats = _lattice(problem)
+    # The optical errors take longest, and use only one core.
+    with ThreadPoolExecutor(1) as aside:
+        optics = aside.submit(_optical_errors, model, problem, config, hats)
+        projections = _projections(model, hats)
+        background = tables and BackgroundModel(
+            spacing=hats.spacing,
+            even=model.coordinates(tables.even),
+            leak=model.coordinates(tables.light),
+            smooth=_moments(model, hats, model.norm_weights) * model.singular_values,
+        )
+    errors = ErrorModel(hats.spacing, *optics.result(), projections)
+    return replace(model, background=background, errors=errors)
+
+
+def _optical_errors(
+    model: Model, problem: Problem, config: Config, hats: HatBasis
+) -> tuple[OpticalErrors, OpticalErrors]:
+    space, optics = model.compression.space, config.optics
     weights = space.weights() * space.fit_weights() * model.compression.preprocessing.measured
-    optics = config.optics
-    excitation = optics.excitation if optics else MediumConfig.model_construct()
-    normalised, raw = optical_errors(
-        problem,
-        hats,
-        weights,
-        excitation.musp_uncertainty,
-        emission_assumed=optics is not None and optics.emission is None,
-    )
+    scattering = (optics.excitation if optics else MediumConfig.model_construct()).musp_uncertainty
+    assumed = optics is not None and optics.emission is None
+    return optical_errors(problem, hats, weights, scattering, emission_assumed=assumed)
+
+
+def _projections(model: Model, hats: HatBasis) -> Floats:
+    """The least-squares fit of the hats to each image of the basis, (N, knots)."""
+    mass = model.scene.mesh.lumped_mass
     gram = hats.values.T @ diags_array(mass) @ hats.values
     # Hats that barely reach into the body may be alike there.
     ridged = csc_array(gram + diags_array(1e-2 * gram.diagonal()))
-    projections = splu(ridged).solve(_moments(model, hats, mass[model.support])).T
-    model = replace(model, errors=ErrorModel(hats.spacing, normalised, raw, projections))
-    if tables is None:
-        return model
-    smooth = _moments(model, hats, model.norm_weights) * model.singular_values
-    even, leak = model.coordinates(tables.even), model.coordinates(tables.light)
-    return replace(model, background=BackgroundModel(hats.spacing, even, leak, smooth))
+    return np.asarray(splu(ridged).solve(_moments(model, hats, mass[model.support])).T)
 
 
 def _lattice(problem: Problem) -> HatBasis:

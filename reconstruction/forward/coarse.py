@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg import inv
 from scipy.sparse import csr_array, diags_array
 
-from reconstruction.core.arrays import Floats
-from reconstruction.forward import assembly
+from reconstruction.core.arrays import Floats, Ints
 from reconstruction.forward.optics import Medium
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.geometry.surface import Surface
@@ -31,16 +30,20 @@ class CoarseMedium:
     def of(cls, medium: Medium, surface: Surface, hats: HatBasis) -> "CoarseMedium":
         mesh = surface.mesh
 
-        def integrals(coefficient: Floats) -> Floats:
-            shares = coefficient * mesh.volumes[:, None] / mesh.cells.shape[1]
-            at_corners = np.broadcast_to(shares, mesh.cells.shape).ravel()
-            at_nodes = np.bincount(mesh.cells.ravel(), at_corners, len(mesh.points))
+        def integrals(coefficient: Floats, cells: Ints, sizes: Floats) -> Floats:
+            shares = np.broadcast_to(coefficient * sizes[:, None] / cells.shape[1], cells.shape)
+            at_nodes = np.bincount(cells.ravel(), shares.ravel(), len(mesh.points))
             return np.asarray(at_nodes @ hats.values)
 
         differences = hats.differences()
-        geometric_means = np.exp(abs(differences) @ np.log(integrals(medium.kappa)) / 2)
-        escape = assembly.surface_mass(surface, medium.rho).sum(axis=1) @ hats.values
-        return cls(differences, geometric_means / hats.spacing**2, integrals(medium.mu), escape)
+        kappa, mu = (integrals(x, mesh.cells, mesh.volumes) for x in (medium.kappa, medium.mu))
+        geometric_means = np.exp(abs(differences) @ np.log(kappa) / 2)
+        facets = surface.cells[:, :-1]
+        edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+        areas = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT))) / (mesh.dimension - 1)
+        rho = np.broadcast_to(medium.rho, mesh.cells.shape)[surface.owners].mean(axis=1)
+        escape = integrals(rho[:, None], facets, areas)
+        return cls(differences, geometric_means / hats.spacing**2, mu, escape)
 
     @cached_property
     def green(self) -> Floats:

@@ -47,6 +47,7 @@ def _model(file: Reader) -> dict[str, Any]:
         "frame": frame,
         "bin": size,
         "rank": len(file.dataset("reduced/singular_values")),
+        "background": "background" in file,
         **file.values(Certificate),
         "model": file["model"],
     }

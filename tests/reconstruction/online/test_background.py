@@ -6,14 +6,24 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from reconstruction import FluostreamError, Method, Solver, load_model, load_result, save_result
+from reconstruction import (
+    FluostreamError,
+    Method,
+    Solver,
+    build_model,
+    load_model,
+    load_result,
+    save_result,
+)
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.online import background
 from reconstruction.online import sparse as sparse_prior
 from reconstruction.online.analyser import Analyser
 from reconstruction.online.graph import support_graph
+from reconstruction.setup.config import SupportConfig
 from tests.convex import minimiser
 from tests.dense import Dense, distance
+from tests.reconstruction.test_views import posed, staged
 
 LEVEL, LEAK = 1e-3, 2e-3
 BACKGROUND = Method(background=True)
@@ -144,3 +154,16 @@ def test_the_background_is_stored_and_an_older_model_must_be_built_again(box, mu
 def test_a_dark_scan_has_neither_targets_nor_background(box):
     result = Solver(box.model, BACKGROUND).solve(np.zeros(box.model.shape))
     assert not result.concentration.any() and not result.background.any()
+
+
+@pytest.mark.filterwarnings("ignore:.*look past the mesh")
+def test_the_columns_of_a_stage_are_those_of_each_view():
+    model = build_model(staged(angles=[0.0, 70.0], support={"margin": 3.0}))
+    whole = {"support": SupportConfig(margin=0.0)}
+    views = [Dense(posed(angle).model_copy(update=whole)) for angle in (0.0, 70.0)]
+    even = np.hstack([view.readings(np.ones(len(view.support))) for view in views])
+    assert distance(model.background.even, model.compress(even)) < 1e-4
+    # Deep in a calibrated body, an amount goes as the true scattering over the assumed one.
+    knots = HatBasis.on(model.scene.mesh, model.errors.spacing).knots
+    middle = np.linalg.norm(knots - [12, 10, 6], axis=1).argmin()
+    assert model.errors.normalised.scattering[0, middle] == pytest.approx(0.2, rel=0.3)
