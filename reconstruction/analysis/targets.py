@@ -14,7 +14,7 @@ from reconstruction.model.result import Result
 
 _MOST_TARGETS, _MOST_TRIED = 8, 40
 # Shares of the brightest spot's height and amount, below which a spot is taken for a ripple.
-_LEAST_HEIGHT, _LEAST_AMOUNT = 0.08, 0.05
+_LEAST_HEIGHT, _LEAST_AMOUNT = 0.08, 0.08
 # A spot is one of its own if the image falls below this share of it on the way to any higher one.
 _VALLEY = 0.5
 # A ball this many times as wide as the spot holds what the blur has spread.

@@ -33,7 +33,7 @@ def fit_png(
     predicted = np.where(fitted, comparison.predicted, np.nan)
     if not np.any(measured[fitted]):
         raise FluostreamError("No reading that was fitted is other than zero, so none is drawn.")
-    misfits = _misfits(measured, predicted)
+    misfits, beams = _misfits(measured, predicted), len(measured) // comparison.views
     # The margins are set by hand: a layout engine would take most of the time.
     height = 9 if _is_camera(comparison) else 7
     figure = Figure(figsize=(11, height))
@@ -41,7 +41,7 @@ def fit_png(
     below = above | {"bottom": 0.55 / height, "top": 2.7 / height}
     if comparison.frame and _is_camera(comparison):
         frames = [readings.reshape(-1, *comparison.frame) for readings in (measured, predicted)]
-        _draw_frames(figure, above, frames, misfits, titles)
+        _draw_frames(figure, above, frames, misfits, beams, titles)
     else:
         _draw_matrices(figure, above, measured, predicted, titles)
     pairs, sources = figure.subplots(1, 2, width_ratios=[1, 2.2], gridspec_kw=below)
@@ -50,6 +50,10 @@ def fit_png(
     sources.set(xlabel="source", ylabel="misfit (% of its readings)", ylim=(0, None))
     sources.locator_params(axis="x", integer=True)
     sources.grid(alpha=0.3)
+    if comparison.views > 1:
+        sources.set_xlabel("source, with every second view shaded")
+        for first in range(beams, len(misfits), 2 * beams):
+            sources.axvspan(first - 0.5, first + beams - 0.5, color="0.92", zorder=0)
     notes = [
         printable(heading)[:60],
         f"median misfit of a source {percent(float(np.nanmedian(misfits)))}",
@@ -71,7 +75,12 @@ def _misfits(measured: Floats, predicted: Floats) -> Floats:
 
 
 def _draw_frames(
-    figure: Any, box: _Box, frames: list[Floats], misfits: Floats, titles: tuple[str, str]
+    figure: Any,
+    box: _Box,
+    frames: list[Floats],
+    misfits: Floats,
+    beams: int,
+    titles: tuple[str, str],
 ) -> None:
     """Frames from all over the scan and the worst one, each as a share of its own peak."""
     measured, predicted = frames
@@ -87,7 +96,8 @@ def _draw_frames(
             light = axes.imshow(frame, _LIGHT, vmin=0, vmax=1)
         difference = column[2].imshow(pair[0] - pair[1], _DIFFERENCE, vmin=-0.25, vmax=0.25)
         name = f"source {source}" + " (worst)" * (source == worst)
-        column[0].set_title(f"{name}\npeak {peak:.3g}", fontsize=9)
+        view = f"view {source // beams}, " * (beams < len(misfits))
+        column[0].set_title(f"{name}\n{view}peak {peak:.2g}", fontsize=9)
     for axes in panels.flat:
         axes.set(xticks=[], yticks=[])
     for axes, title in zip(panels[:, 0], (*titles, "difference"), strict=True):

@@ -28,6 +28,7 @@ _GOOD_AGREEMENT = 0.99
 # more, since it also fits a shading of the picture, which is no part of the model.
 _MOST_LIGHT_MISFIT, _MOST_CALIBRATED_MISFIT = 0.085, 0.17
 _LEAST_FRAMES = 4
+_LEAST_FACTOR = 1.5
 _ABSURD_YIELD = 5.0  # in 1/mm: no light would get through such an agent
 _MOSTLY = 0.8
 _UNSEEN = 2.0  # the true image's norm over that of its part in the model's range, at most
@@ -78,7 +79,9 @@ def _misfits(
         return [disorder]
     found = [_misplacement(model, result.tally)]
     if result.scan.status != "running":
-        frames = _frames(FrameGains.of(model, spectrum, net))
+        # A misplaced animal throws some frames off by itself.
+        least = _LEAST_FACTOR * (2 if found[0] else 1)
+        frames = _frames(FrameGains.of(model, spectrum, net), least)
         found.append(frames or ("" if method.background else _background(model, spectrum)))
     return found if any(found) else [_fit(model, spectrum, result.fit, result.tally, result.scan)]
 
@@ -163,9 +166,9 @@ def _misplacement(model: Model, tally: Tally) -> str:
     )
 
 
-def _frames(gains: FrameGains | None) -> str:
+def _frames(gains: FrameGains | None, least: float) -> str:
     remedy = "If the exposures differ, give them with --exposure and --excitation-exposure"
-    if gains and (outliers := gains.outliers()):
+    if gains and (outliers := gains.outliers(least)):
         named = ", and ".join(
             f"frame {source} is about {factor:.2g} times" for source, factor in outliers.items()
         )

@@ -18,7 +18,6 @@ from reconstruction.online.regularisation import filter_factors
 from reconstruction.online.spectrum import Spectrum
 
 _MOST_OUTLIERS, _FEW_SOURCES = 3, 32
-_LEAST_FACTOR = 1.5
 # A factor on one frame must explain this many times what is left of an average frame's misfit.
 _SIGNIFICANT = 5
 _GOOD_FIT, _FAIR_FIT = 0.05, 0.2
@@ -60,8 +59,8 @@ class FrameGains:
         whole *= np.equal.outer(*[space.view_of(np.arange(len(frames)))] * 2)
         return cls(sources, energy, whole - explained)
 
-    def outliers(self) -> dict[int, float]:
-        """The few sources whose frames disagree with all the others, and by which factor."""
+    def outliers(self, least: float) -> dict[int, float]:
+        """The few sources whose frames disagree with all the others by a factor above `least`."""
         gram, chosen = self.gram, []
         factors = np.ones(len(gram))
         for _ in range(_MOST_OUTLIERS + 2):
@@ -75,7 +74,7 @@ class FrameGains:
         if not chosen or self._residual(factors) > _FAIR_FIT or self._gain_of_all(factors) > 2:
             return {}
         found = {source: 1 / float(factors[source]) for source in sorted(chosen)}
-        far = {source: f for source, f in found.items() if max(f, 1 / f) > _LEAST_FACTOR}
+        far = {source: f for source, f in found.items() if max(f, 1 / f) > least}
         return far if len(far) <= _MOST_OUTLIERS else {}
 
     def are_unequal(self) -> bool:
