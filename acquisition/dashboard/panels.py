@@ -16,7 +16,7 @@ _WELL, _RESTING = (
     ("running", "busy", "sending", "connected", "complete"),
     ("idle", "stopped", "not seen"),
 )
-_LABEL, _MOST_ALARMS = 8, 5
+_LABEL, _MOST_ALARMS = 8, 6
 MODEL_ROWS = 2
 
 
