@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from itertools import zip_longest
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -131,7 +131,9 @@ def _put_results(path: Path, sheets: Sheets, empty_result: str) -> None:
     """A formula that no spreadsheet has computed yet would pass for an empty cell."""
     results = _cells(path, computed=True)
     for name, rows in sheets.items():
-        for number, (row, values) in enumerate(zip_longest(rows, results[name], fillvalue=[]), 1):
+        # The results lack the last rows if those hold only formulas without any.
+        computed = chain(results[name], repeat([""]))
+        for number, (row, values) in enumerate(zip(rows, computed, strict=False), 1):
             for column in (column for column, cell in enumerate(row) if cell == _FORMULA):
                 if not any(values[column : column + 1]):
                     raise FluostreamError(

@@ -179,7 +179,7 @@ class Runner:
         def write() -> None:
             self._progress("Writing the report", None)
             recipe = {"Command": choices.command} if choices.command else {}
-            for config in filter(None, (animal.config, calibration and animal.fitted)):
+            for config in filter(None, (animal.config, animal.fitted if calibration else None)):
                 recipe[f"Configuration {config}"] = read_text(config)
             write_report(
                 job.report,

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.readers.cells import TOTALS
@@ -88,7 +89,7 @@ def read_study(path: Path) -> list[Row]:
         }
         first = first_lines.setdefault(known["name"], line)
         problem = _problem(known, cells[len(keys) :], None if first == line else first)
-        exposures = {}
+        exposures: dict[str, Any] = {}
         for key in set(_EXPOSURES) & set(keys):
             try:
                 exposures[key] = _exposure(path, headings[keys.index(key)], known[key])
