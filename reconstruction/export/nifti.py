@@ -35,7 +35,11 @@ def write_nifti(
     Without a `voxel` size, the grid is that of the scene's CT or labels, if it has them.
     Viewers place the volume on that file, whatever its header was.
     """
-    grid = scene.volume if scene.volume and voxel is None else _grid_around(scene.mesh, voxel)
+    grid = scene.volume
+    if grid is None or voxel is not None:
+        around = _grid_around(scene.mesh, voxel)
+        grid = grid.resampled(around.affine, around.shape) if grid else around
+    forms = grid.forms or NiftiForms.of(grid.affine, unit=2 if scene.unit else 0)
     if times is not None and len(times) > _LONGEST_AXIS:
         raise FluostreamError(
             f"NIfTI holds at most {_LONGEST_AXIS:,} times, not {len(times):,}. Name fewer "
@@ -44,7 +48,7 @@ def write_nifti(
     sampler = _sampler(scene.mesh, grid)
     samples = np.zeros(sampler.grid.shape, np.float32)
     with _opened(path) as file:
-        _write_header(file, grid.shape, _forms(scene, grid), times)
+        _write_header(file, grid.shape, forms, times)
         for image in images:
             sampler.fill(samples, image)
             file.write(samples.data.cast("B"))
@@ -74,18 +78,6 @@ def _sampler(mesh: Mesh, grid: VoxelGrid) -> GridSampler:
     indices = np.linalg.solve(steps, (mesh.points - origin).T).T
     integers = Grid(np.zeros(axes), 1.0, grid.shape[:axes][::-1])
     return GridSampler(Mesh(indices[:, ::-1], mesh.cells), integers)
-
-
-def _forms(scene: Scene, grid: VoxelGrid) -> NiftiForms:
-    source = scene.volume
-    if source is None or source.forms is None:
-        return NiftiForms.of(grid.affine, unit=2 if scene.unit else 0)
-    if grid is source:
-        return source.forms
-    qform_code, sform_code, unit = source.forms.codes
-    affines = source.forms.affines @ np.linalg.solve(source.affine, grid.affine)
-    # Without a form, a header has no origin.
-    return NiftiForms(affines, (qform_code or sform_code or 1, sform_code or qform_code or 1, unit))
 
 
 def _write_header(

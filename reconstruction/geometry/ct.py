@@ -117,7 +117,7 @@ def _resampling(old: int, new: int) -> csr_array:
 def _applied(matrix: csr_array, array: Floats, axis: int) -> Floats:
     rows = np.moveaxis(array, axis, 0)
     product = matrix @ rows.reshape(len(rows), -1)
-    return np.moveaxis(product.reshape(-1, *rows.shape[1:]), 0, axis)
+    return np.asarray(np.moveaxis(product.reshape(-1, *rows.shape[1:]), 0, axis))
 
 
 def without_bed(volume: LabelVolume) -> LabelVolume:
@@ -140,7 +140,7 @@ def _straight_bed(solid: Bools, steps: Floats) -> Bools:
         bed |= np.expand_dims(_bed_section(shares, np.delete(steps, axis)), axis)
     # A thin slab with nothing on it is a phantom.
     carries = ndimage.minimum_filter(solid & ~bed, np.ceil(_BED / steps).astype(int)).any()
-    return bed & carries
+    return bed if carries else np.zeros_like(bed)
 
 
 def _bed_section(shares: Floats, steps: Floats) -> Bools:

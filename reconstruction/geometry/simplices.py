@@ -1,6 +1,7 @@
 """Points against segments, triangles and tetrahedra, many at a time."""
 
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -49,27 +50,44 @@ class SimplexIndex:
     """Finds the simplices, given as corners (n, c, d), that may lie near a point."""
 
     def __init__(self, corners: Floats) -> None:
-        # The instrument's computer loads this module, and needs no SciPy.
-        from scipy.spatial import KDTree
-
-        centres = corners.mean(axis=1)
-        radii = np.sqrt(squared_rows(corners - centres[:, None]).max(axis=1))
+        centres = np.einsum("ncd->nd", corners) / corners.shape[1]
+        squares = [squared_rows(corner - centres) for corner in np.moveaxis(corners, 1, 0)]
+        self._radii = radii = np.sqrt(np.max(squares, axis=0))
         # One tree per octave of size: a few large cells must not widen every search.
         octaves = np.floor(np.log2(radii.max() / np.maximum(radii, 1e-6 * radii.max())))
         groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
-        self._trees = [
-            (group, KDTree(centres[group], balanced_tree=False), radii[group].max())
-            for group in groups
-        ]
+        self._trees = [(group, _tree(centres[group]), radii[group].max()) for group in groups]
 
     def near(self, points: Floats, reach: Floats | float = 0.0) -> tuple[Ints, Ints]:
         """Pairs (point, simplex) that include every simplex within `reach` of the point."""
         queries, simplices = [], []
         for group, tree, radius in self._trees:
-            found = tree.query_ball_point(points, (reach + radius) * (1 + 1e-9))
-            queries.append(np.repeat(np.arange(len(points)), [len(hits) for hits in found]))
-            simplices.append(group[np.fromiter(chain.from_iterable(found), int)])
+            query, member, distance = _pairs(points, tree, (reach + radius) * (1 + 1e-9))
+            own = np.broadcast_to(reach, len(points))[query] + self._radii[group[member]]
+            close = distance <= own * (1 + 1e-6)
+            # In a fixed order, by which ties between simplices are settled.
+            keys = np.sort(query[close] * len(group) + member[close])
+            queries.append(keys // len(group))
+            simplices.append(group[keys % len(group)])
         return np.concatenate(queries), np.concatenate(simplices)
+
+
+def _tree(points: Floats) -> Any:
+    # The instrument's computer loads this module, and needs no SciPy.
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def _pairs(points: Floats, tree: Any, reach: Floats | float) -> tuple[Ints, Ints, Floats]:
+    """Each point with each of the tree's that is within its reach, and their distance."""
+    if np.ndim(reach) == 0:
+        found = _tree(points).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        return found["i"].astype(np.int64), found["j"], found["v"]
+    lists = tree.query_ball_point(points, reach)
+    query = np.repeat(np.arange(len(points)), [len(hits) for hits in lists])
+    member = np.fromiter(chain.from_iterable(lists), int)
+    return query, member, np.sqrt(squared_rows(points[query] - tree.data[member]))
 
 
 def least_per_query(queries: Ints, costs: Floats) -> Ints:

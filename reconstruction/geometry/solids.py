@@ -26,7 +26,7 @@ def enclosed(triangles: Floats, step: float) -> tuple[LabelVolume, float]:
     for axis in range(3):
         order = np.roll([0, 1, 2], 2 - axis)
         votes += _odd_crossings(corners[:, :, order], shape[order]).transpose(np.argsort(order))
-    doubt = 1 - np.count_nonzero(votes == 3) / max(np.count_nonzero(votes), 1)
+    doubt = 1 - int(np.count_nonzero(votes == 3)) / max(int(np.count_nonzero(votes)), 1)
     return LabelVolume((votes >= 2).astype(np.uint8), affine), doubt
 
 

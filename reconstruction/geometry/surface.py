@@ -94,9 +94,18 @@ class Surface:
         # The nearest surface node overestimates the depth, but never beyond this.
         certain = float(np.hypot(margin, self.longest_edge))
         depth = self._node_tree.query(points, distance_upper_bound=certain, workers=-1)[0]
-        doubtful = (depth >= margin) & np.isfinite(depth)
-        depth[doubtful] = self.depth(points[doubtful])
-        return np.asarray(depth >= margin)
+        deep = np.asarray(depth >= margin)
+        doubtful = np.flatnonzero(deep & np.isfinite(depth))
+        for rows in blocks(len(doubtful), 2048):
+            query, facet = self._index.near(points[doubtful[rows]], margin)
+            nodes = doubtful[rows][query]
+            # A facet is no nearer than its plane, which rules out most of them cheaply.
+            heights = np.vecdot(points[nodes] - self._corners[facet, 0], self.inward_normals[facet])
+            possible = np.abs(heights) < margin
+            nodes, corners = nodes[possible], self._corners[facet[possible]]
+            feet = simplices.combine(simplices.closest(corners, points[nodes]), corners)
+            deep[nodes[squared_rows(feet - points[nodes]) < margin**2]] = False
+        return deep
 
     def at_facets(self, values: Floats, facets: Ints) -> Floats:
         """The mean over each facet of a coefficient given at the cells' corners."""

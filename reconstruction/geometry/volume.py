@@ -50,6 +50,16 @@ class VoxelGrid:
         """The positions of voxel indices (n, 3), which need not be whole."""
         return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
 
+    def resampled(self, affine: Floats, shape: tuple[int, ...]) -> "VoxelGrid":
+        """Another grid in the same coordinates, which viewers place on the same file."""
+        if self.forms is None:
+            return VoxelGrid(affine, shape, None, self.names)
+        qform, sform, unit = self.forms.codes
+        affines = self.forms.affines @ np.linalg.solve(self.affine, affine)
+        # Without a form, a header has no origin.
+        codes = qform or sform or 1, sform or qform or 1, unit
+        return VoxelGrid(affine, shape, NiftiForms(affines, codes), self.names)
+
 
 def upright_affine(steps: Floats) -> Floats:
     """Array axes along x, y and z, with the first voxel's outer corner at the origin."""

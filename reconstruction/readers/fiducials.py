@@ -37,7 +37,7 @@ def read_fiducials(path: Path, dimension: int) -> Floats:
 
 
 def _markups(text: str) -> Floats:
-    points = []
+    points: list[Floats] = []
     for markup in json.loads(text)["markups"]:
         unit = markup.get("coordinateUnits", "mm")
         factor = millimetres(unit if isinstance(unit, str) else unit[0])
@@ -57,7 +57,8 @@ def _fcsv(text: str) -> Floats:
         raise ValueError("its coordinates are neither RAS nor LPS")
     rows = [row for row in csv.reader(text.splitlines()) if "".join(row).strip()]
     points = [[float(row[c]) for c in (1, 2, 3)] for row in rows if not row[0].startswith("#")]
-    return np.reshape(points, (-1, 3)) * (_LPS_TO_RAS if system in ("1", "LPS") else 1)
+    signs = _LPS_TO_RAS if system in ("1", "LPS") else 1
+    return np.asarray(np.reshape(points, (-1, 3)) * signs)
 
 
 def _table(path: Path, dimension: int) -> Floats:

@@ -1,7 +1,7 @@
 """A CT or its labels from any format, placed in mm."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from reconstruction.readers.volumes import dicom, metaimage, nifti, nrrd, slices
 from reconstruction.readers.volumes.labels import labels_of
 from reconstruction.readers.volumes.voxels import AS_NIFTI, Voxels, check_shape, is_3d
 
-_READERS = {
+_READERS: dict[tuple[str, ...], Callable[[Path], Voxels]] = {
     nifti.NIFTI_ENDINGS: nifti.read_nifti,
     nrrd.NRRD_ENDINGS: nrrd.read_nrrd,
     metaimage.METAIMAGE_ENDINGS: metaimage.read_metaimage,

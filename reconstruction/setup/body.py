@@ -27,6 +27,8 @@ _TIGHT, _LEAKY = 0.01, 0.1
 # In mm³. A block phantom's inclusions are smaller than the first, and an animal is larger than
 # the second. They also take no more than this share of the block.
 _INCLUSIONS, _ANIMAL, _INCLUSIONS_SHARE = 1000.0, 4000.0, 0.1
+# The voxels that the body may have in a CT whose grid is kept.
+_MOST_EXPORTED = 4e6
 # The pixels along the longer side of an outline, at most.
 _OUTLINE_PIXELS = 400
 
@@ -54,10 +56,10 @@ def from_volume(path: Path, section: MeshConfig, named: set[int]) -> tuple[Label
             "give [mesh] threshold as a number, halfway between air and soft tissue."
         )
     if levels and not levels.air < threshold < levels.tissue:
-        air, tissue = (slope * level + intercept for level in (levels.air, levels.tissue))
+        dark, bright = (slope * level + intercept for level in (levels.air, levels.tissue))
         raise FluostreamError(
-            f"[mesh] threshold is {section.threshold:g}, but {path} has its air at {air:.4g} and "
-            f'its soft tissue at {tissue:.4g}. Give a value between them, or "auto".'
+            f"[mesh] threshold is {section.threshold:g}, but {path} has its air at {dark:.4g} and "
+            f'its soft tissue at {bright:.4g}. Give a value between them, or "auto".'
         )
     body = ct.without_bed(ct.thresholded(values, grid.affine, threshold, levels))
     if not body.labels.any():
@@ -66,7 +68,10 @@ def from_volume(path: Path, section: MeshConfig, named: set[int]) -> tuple[Label
             f"{slope * threshold + intercept:.4g}. It spans {size_text(grid)}; if that is wrong, "
             "mend [mesh] voxel or scale."
         )
-    return voxel_mesh.main_piece(body), grid
+    body = voxel_mesh.main_piece(body)
+    # Exports take this grid, and an image has no use for the detail of a micro-CT.
+    too_fine = body.filled > _MOST_EXPORTED * grid.voxel_volume
+    return body, grid.resampled(body.affine, body.labels.shape) if too_fine else grid
 
 
 def size_text(grid: VoxelGrid) -> str:
@@ -126,10 +131,7 @@ def from_surface(triangles: Floats, section: MeshConfig) -> LabelVolume:
 
 def from_outline(path: Path, gap: float, config: Config) -> LabelVolume:
     """The body between two plates, from a picture taken through one of them."""
-    pictures = read_picture(path, colour=True)
-    if len(pictures) > 1:
-        raise FluostreamError(f"{path} has {len(pictures)} pages, but an outline is one picture.")
-    picture = pictures[0].T.astype(np.float32)
+    picture = read_picture(path, colour=True)[0].T.astype(np.float32)
     axes, middle = _picture_place(picture.shape, path, gap, config)
     zoom = min(_OUTLINE_PIXELS / max(picture.shape), 1.0)
     small = ndimage.uniform_filter(picture, round(1 / zoom))

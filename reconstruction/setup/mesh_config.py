@@ -50,4 +50,6 @@ class MeshConfig(Section):
         self._check_keys(f"a {self.shape or 'mesh file'}", keys | {"shape", "refinement"}, set())
         if self.air is not None and (self.threshold is not None or self.gap):
             raise ValueError("air is for labels, so it goes with neither threshold nor gap")
+        if self.gap and (self.scale != 1 or self.variable):
+            raise ValueError("an outline with a gap takes no scale or variable; remove it")
         return self

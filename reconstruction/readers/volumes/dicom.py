@@ -89,7 +89,8 @@ def dicom_files(path: Path) -> list[Path]:
 
 
 def _series(path: Path) -> list[_Slice]:
-    if path.is_file() and len(own := _slices_of(path)) > 1:
+    own = _slices_of(path) if path.is_file() else []
+    if len(own) > 1:
         return own
     series: dict[tuple[str, ...], list[_Slice]] = defaultdict(list)
     for file in filter(is_dicom, slice_files(path if path.is_dir() else path.parent)):
@@ -100,8 +101,10 @@ def _series(path: Path) -> list[_Slice]:
             series[str(uid), str(each.dataset.get("Rows")), str(localiser)].append(each)
     found = [each for each in series.values() if any(one.path == path for one in each)]
     found = found or [each for each in series.values() if len(each) > 3] or list(series.values())
-    if not found:
-        raise FluostreamError(f"{path} has no DICOM images. Is it cut short, or only a report?")
+    if not found or (path.is_file() and not own):
+        raise FluostreamError(
+            f"{path} has no DICOM images, but perhaps a report or a segmentation object. {AS_NIFTI}"
+        )
     if len(found) > 1:
         listing = "; ".join(f"{len(each)} slices with {each[0].path.name}" for each in found[:5])
         raise FluostreamError(
@@ -117,7 +120,7 @@ def _slices_of(path: Path) -> list[_Slice]:
     with parsing(path, "DICOM"):
         dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
         if dataset.get("Modality") == "SEG":
-            raise FluostreamError(f"{path} is a DICOM segmentation object. {AS_NIFTI}")
+            return []
         if "Rows" not in dataset:
             # Reports and the like have no image, but nor has an image that was cut short.
             if "Image" in getattr(dataset.get("SOPClassUID"), "name", "Image"):

@@ -87,7 +87,8 @@ def _segments(header: dict[str, Any], layers: NDArray[Any]) -> tuple[NDArray[Any
 
     Slicer puts overlapping segments into layers of their own, in which labels repeat.
     """
-    places, names = {}, {}
+    places: dict[int, tuple[int, int]] = {}
+    names = {}
     while f"Segment{(number := len(places))}_Name" in header:
         value = int(header.get(f"Segment{number}_LabelValue", 1))
         # Slicer 4.10 and older give each segment a layer, and name none.

@@ -85,16 +85,18 @@ def _check_numbering(files: list[Path]) -> None:
 def read_picture(path: Path, *, colour: bool = False) -> NDArray[Any]:
     """Pages × rows × columns as stored. A palette's indices count, not its colours.
 
-    With `colour`, a colour picture gives its brightness.
+    With `colour`, there is one page, and a colour picture gives its brightness.
     """
     from PIL import Image
 
     from reconstruction.readers.tiff import read_tiff
 
-    if path.suffix.lower() in TIFF_ENDINGS:
+    if path.suffix.lower() in TIFF_ENDINGS and not colour:
         return read_tiff(path)
     with parsing(path, "a picture"), Image.open(path) as image:
         require_room(image.size, 4, path)
+        if getattr(image, "n_frames", 1) > 1:
+            raise FluostreamError(f"{path} has several pages, where one picture is needed.")
         coloured = image.mode == "P" or len(image.getbands()) > 2
         pixels = np.asarray(image.convert("L") if colour and coloured else image)
     if pixels.ndim == 3 and pixels.shape[2] > 2 and (pixels[..., 1:3] != pixels[..., :1]).any():

@@ -96,6 +96,14 @@ def test_a_threshold_is_in_the_units_that_the_header_gives(tmp_path):
         mesh_source(configured(path))
 
 
+def test_a_very_fine_ct_lends_only_its_place_to_exports(tmp_path, monkeypatch):
+    monkeypatch.setattr("reconstruction.setup.body._MOST_EXPORTED", 100)
+    path = ct(tmp_path / "ct.nii", steps=(1.0, 1.0, 1.0))
+    body, grid = from_volume(path, configured(path, threshold="auto", scale=1.5).mesh, set())
+    assert grid.shape == body.labels.shape != (28, 40, 28)
+    assert 1.5 * grid.forms.affines[1, :3] == pytest.approx(body.affine[:3])
+
+
 def test_a_ct_of_nothing_is_refused(tmp_path):
     np.save(tmp_path / "air.npy", np.random.default_rng(0).normal(-1000, 30, (30, 30, 30)))
     with pytest.raises(FluostreamError, match="no body that stands out"):
