@@ -82,7 +82,7 @@ function drawPanel(canvas, view, isSlice) {
     pen.fillRect(x(tick), floor, 0.5, 4);
     pen.fillText(tick, x(tick), floor + 12);
   }
-  for (const tick of range(up, height / 50)) {
+  for (const tick of range(up, height / 40)) {
     pen.fillRect(LEFT - 4, y(tick), 4, 0.5);
     pen.fillText(tick, LEFT - 17, y(tick));
   }
