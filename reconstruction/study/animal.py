@@ -16,7 +16,6 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.signature import Signature
-from reconstruction.export.calibration_picture import calibration_png
 from reconstruction.model.model import Model
 from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.mesh_file import MeshFile
@@ -68,9 +67,18 @@ class Animal:
             # The emission's exposure, and its channel in another file, say nothing of the light.
             frames = replace(frames, exposure=None, channel=None if excitation else frames.channel)
             identity = fingerprint(identity, prints.of_scan(light), prints.of_options(frames))
-        files = folder / "model.hdf5", folder / "fitted.toml"
+        fitted = folder / "fitted.toml"
+        is_in_place = not light and fitted.exists() and fitted.samefile(config)
         return cls(
-            config, settings, identity, Ledger(folder), *files, light, not excitation, frames
+            config,
+            settings,
+            identity,
+            Ledger(folder),
+            model=folder / "model.hdf5",
+            fitted=None if is_in_place else fitted,
+            excitation=light,
+            in_scan=not excitation,
+            frames=frames,
         )
 
     @property
@@ -146,6 +154,9 @@ class Preparation:
                 path.unlink(missing_ok=True)
             copy_config(animal.config, fitted)
             return None
+        # Imported late, since Matplotlib is slow to load and a rerun has no use for it.
+        from reconstruction.export.calibration_picture import calibration_png
+
         found = calibrate(
             animal.config,
             animal.excitation,

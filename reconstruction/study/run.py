@@ -134,7 +134,7 @@ def _check(job: Job, fit: Path | None) -> None:
     scans = choices.excitation, choices.blank, choices.blank_excitation
     steps: list[Outputs] = [animal.outputs, {animal.model: "model"}, {job.result: "result"}]
     steps += [{job.result.with_name(_TABLE): "table"}, {job.result.with_name(_VOLUME): "volume"}]
-    for outputs in [*steps, {job.report: "report"}]:
+    for outputs in filter(None, [*steps, {job.report: "report"}]):
         refuse_inputs(outputs, *inputs, *scans)
         animal.ledger.check(outputs)
     if fit:

@@ -87,7 +87,8 @@ def test_a_file_of_the_lab_stops_the_run_before_any_work(lab, name):
     assert set(lab.iterdir()) == before
 
 
-def test_the_fitted_configuration_is_no_input_for_its_own_folder(lab):
+def test_the_fitted_configuration_is_used_in_place_but_not_fitted_onto_itself(lab):
     prepare_animal(lab / "a.toml", None, lab / "out")
     with pytest.raises(FluostreamError, match="is an input"):
         run("out/fitted.toml", "e.npy", out="out")
+    assert run("out/fitted.toml", "e.npy", out="out", calibrate=False).redone == ("solve",)
