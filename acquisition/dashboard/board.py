@@ -99,7 +99,7 @@ class Board:
 
     def _update_alarms(self) -> None:
         """What a silent or stopped daemon last said may no longer hold."""
-        alarms = {
+        alarms: dict[tuple[str, str], Alarm] = {
             (status.process, kind): Alarm(process=status.process, kind=kind, text=text)
             for status in (self.compressor, self.reconstructor)
             if status and self.health[status.process] not in ("no answer", "stopped")

@@ -38,8 +38,10 @@ class Refinements:
         events: Events,
         made: Callable[[Result], MeasuredResult],
     ) -> None:
-        self.worker, prior = WorkerThread(), live.method.effective_prior
+        self.worker, prior = WorkerThread(), live.method.prior
         self.wanted = f"image with the prior {prior}" if prior else "non-negative image"
+        if live.method.background:
+            self.wanted = "background-corrected image"
         self._live, self._spare, self._writer = live, spare, writer
         self._events, self._made, self._pending = events, made, writer.archive.pending
         self._drafts: deque[Draft] = deque(maxlen=_MOST_DRAFTS)

@@ -89,7 +89,7 @@ def live(
         "no_preview": not preview,
     }
     with Daemons(Listening(bind, port, key, allow, insecure), choices, out / ".logs") as daemons:
-        watcher = watch and Watcher(source, watch, out, frames, daemons)
+        watcher = Watcher(source, watch, out, frames, daemons) if watch else None
         if not watcher:
             with terminal.progress() as progress:
                 model = prepare_animal(source, None, out, progress=progress)
@@ -103,7 +103,7 @@ def _check_watched(watch: Path, out: Path, blank: Path | None) -> None:
     if not watch.is_dir():
         raise FluostreamError(f"{watch} is no folder. Make it, or mount its share, first.")
     if out.resolve().is_relative_to(watch.resolve()):
-        raise FluostreamError(f"Nothing is written into {watch}. Give an --out outside it.")
+        raise FluostreamError("The watched folder is never written to. Give an --out outside it.")
     if blank:
         raise FluostreamError(
             "A blank fits one animal in one pose, so it cannot serve a watched folder. "

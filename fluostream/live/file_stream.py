@@ -81,9 +81,9 @@ class FileStream:
             self._publisher.send(
                 source,
                 frame,
-                light and light.readings[:, source],
+                light.readings[:, source] if light else None,
                 exposure_ms=exposure,
-                excitation_exposure_ms=light and _of(light.exposure_ms, source),
+                excitation_exposure_ms=_of(light.exposure_ms, source) if light else None,
             )
             self.sent[source] = digest(frame), exposure
 

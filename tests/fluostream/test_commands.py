@@ -97,6 +97,7 @@ def test_replay_gives_what_solve_gives(fibres, pipeline, run, tmp_path):
         ("compress MODEL --port PORT", "is in use"),
         ("compress missing.h5 --key a.key_secret", "encrypts nothing"),
         ("demo --port PORT", "is in use"),
+        ("live disc --watch . --out results", "an --out outside it"),
         ("compress missing.h5 --bind 0.0.0.0", "Give --key and --allow"),
     ],
 )
