@@ -19,7 +19,7 @@ _NUMBER_TYPES = {"Float64": "<f8", "Int64": "<i8", "Int32": "<i4", "UInt8": "u1"
 
 
 class VtuWriter:
-    """Writes images of one scene. The mesh, which takes the time, is encoded only once.
+    """A writer of one scene's images. The mesh, which takes the time, is encoded only once.
 
     With `slicer`, x and y are negated: 3D Slicer takes a mesh as LPS and a NIfTI as RAS. It
     would also heed a string field SPACE, but meshio cannot read a file that has one.

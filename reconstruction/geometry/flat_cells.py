@@ -102,7 +102,10 @@ def _on_surface(mesh: Mesh, flat: Bools) -> Bools:
 
 @dataclass(frozen=True)
 class _Cut:
-    """New `points`, each `nearest` to an old node; the old cells `kept`; the others' children."""
+    """One round of cutting flat cells away.
+
+    It has new `points`, each `nearest` to an old node, the cells `kept`, and the others' children.
+    """
 
     points: Floats
     nearest: Ints

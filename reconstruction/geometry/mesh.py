@@ -21,7 +21,9 @@ _CHILDREN = {
 
 @dataclass(frozen=True)
 class Mesh:
-    """`points` is (nodes, dimension), `cells` is (cells, dimension + 1) in any orientation.
+    """A mesh of triangles or tetrahedra.
+
+    `points` is (nodes, dimension), `cells` is (cells, dimension + 1) in any orientation.
 
     Nodes that no cell uses keep their place in the numbering and have no mass.
     """

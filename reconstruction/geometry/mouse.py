@@ -21,6 +21,8 @@ _BLEND = 0.9
 
 
 class Organ(IntEnum):
+    """The label of each of the mouse's tissues."""
+
     SOFT_TISSUE = 1
     BONE = 2
     BRAIN = 3

@@ -29,7 +29,7 @@ def point_sampler(mesh: Mesh, points: Floats) -> tuple[csr_array, Bools]:
 
 @dataclass(frozen=True)
 class Grid:
-    """Sample positions `origin + spacing * index` for every index below `shape`."""
+    """A regular grid: the points `origin + spacing * index` for every index below `shape`."""
 
     origin: Floats
     spacing: float
@@ -55,7 +55,7 @@ class Grid:
 
 
 class GridSampler:
-    """Evaluates nodal functions on a grid."""
+    """The interpolation of nodal functions onto a grid."""
 
     def __init__(self, mesh: Mesh, grid: Grid) -> None:
         self.grid = grid

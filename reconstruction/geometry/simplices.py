@@ -47,7 +47,7 @@ def closest(corners: Floats, points: Floats) -> Floats:
 
 
 class SimplexIndex:
-    """Finds the simplices, given as corners (n, c, d), that may lie near a point."""
+    """A spatial index of simplices, given as corners (n, c, d)."""
 
     def __init__(self, corners: Floats) -> None:
         centres = np.einsum("ncd->nd", corners) / corners.shape[1]

@@ -16,7 +16,10 @@ from reconstruction.geometry.mesh import Mesh
 
 @dataclass(frozen=True)
 class Hits:
-    """`places` is NaN for a line that misses. `sampler` (lines, nodes) interpolates at them."""
+    """The points at which rays enter a body.
+
+    `places` is NaN for a ray that misses. `sampler` (rays, nodes) interpolates at them.
+    """
 
     places: Floats
     sampler: csr_array
@@ -27,7 +30,7 @@ class Hits:
 
 
 class Surface:
-    """The facets that belong to one cell only.
+    """The boundary of a mesh: the facets that belong to one cell only.
 
     `owners` is that cell for each facet, and `corner_order` lists the cell's corners with the
     facet's first. `nodes` are the surface nodes in ascending order.

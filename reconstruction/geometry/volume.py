@@ -70,7 +70,7 @@ def upright_affine(steps: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class LabelVolume:
-    """A whole number for each voxel, where 0 is air, with the affine of its `VoxelGrid`."""
+    """A segmentation: a label for each voxel, where 0 is air, and the affine of its grid."""
 
     labels: Ints
     affine: Floats

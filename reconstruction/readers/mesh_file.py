@@ -19,7 +19,7 @@ _REGION_ARRAYS = (
 
 @dataclass(frozen=True)
 class Origin:
-    """For each node and each cell of a mesh, the one in the file that it came from."""
+    """The map from each node and cell of a mesh to the one in the file that it came from."""
 
     nodes: Ints
     cells: Ints

@@ -11,6 +11,8 @@ from reconstruction.setup.section import AnyCase, File, Index, Positive, Section
 
 
 class MeshConfig(Section):
+    """The section [mesh]: a built-in shape, or a file with a mesh or an anatomy."""
+
     shape: Annotated[Literal["disc", "box", "cylinder", "mouse"] | None, AnyCase] = None
     file: File | None = None
     refinement: Annotated[int, Field(ge=0, le=20)] = 0

@@ -44,6 +44,8 @@ _MAX_INCLUDES = 100
 
 @dataclass(frozen=True)
 class _Card:
+    """A keyword line and the data below it."""
+
     keyword: str
     options: dict[str, str]
     data: bytes

@@ -18,7 +18,7 @@ _BYTES_PER_CELL = 300
 
 
 class Unreadable(ValueError):
-    """Why a file is no mesh, as a clause, and what to do about it, as a sentence."""
+    """The error that a file is no mesh, with its reason as a clause and a remedy."""
 
     def __init__(self, reason: str, remedy: str = "Copy or export it again.") -> None:
         super().__init__(f"{reason}. {remedy}")
@@ -38,7 +38,10 @@ class Block:
 
 @dataclass(frozen=True)
 class RawMesh:
-    """`place` names a row of the list of cells. The other fields are those of `MeshFile`."""
+    """A mesh as its file lists it, before any check or conversion.
+
+    `place` names a row of the list of cells. The other fields are those of `MeshFile`.
+    """
 
     points: Floats
     blocks: list[Block]

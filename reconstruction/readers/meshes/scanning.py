@@ -46,7 +46,7 @@ def without_comments(text: bytes) -> bytes:
 
 
 class Cursor:
-    """Reads on through `data`. Arrays are text unless `byte_order` is "<" or ">"."""
+    """A reading position in `data`. Arrays are text unless `byte_order` is "<" or ">"."""
 
     def __init__(self, data: bytes, byte_order: str = "") -> None:
         self.data, self.byte_order, self.at = data, byte_order, 0

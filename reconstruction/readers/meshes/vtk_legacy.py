@@ -53,7 +53,10 @@ _END_THE_LINE = "Copy it again. If it is whole, add a line break at its end."
 
 @dataclass
 class _Geometry:
-    """`grid` has the numbers after DIMENSIONS, ORIGIN, SPACING and X_, Y_ and Z_COORDINATES."""
+    """The geometry that has been read so far.
+
+    `grid` has the numbers after DIMENSIONS, ORIGIN, SPACING and X_, Y_ and Z_COORDINATES.
+    """
 
     points: Floats | None = None
     lists: dict[str, Rows] = field(default_factory=dict)

@@ -37,7 +37,7 @@ _TYPES = {
 
 @dataclass(frozen=True)
 class _Arrays:
-    """Decodes a file's DataArray elements. `appended` is what follows the XML, if anything."""
+    """The decoder of a file's DataArrays. `appended` is what follows the XML, if anything."""
 
     byte_order: str
     header_type: str

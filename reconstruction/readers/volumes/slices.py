@@ -133,9 +133,11 @@ def _placed(pages: NDArray[Any], path: Path) -> Voxels:
 
 
 def _imagej_steps(metadata: dict[str, Any], pixel: list[float]) -> list[float] | None:
-    """ImageJ leaves out a spacing of 1, and that of single slices, which then is not known."""
+    """Inches do not count, since they come from a printer's resolution."""
     unit = millimetres(str(metadata.get("unit", "")))
-    spacing = metadata.get("spacing", 1.0 if metadata.get("images", 1) > 1 else None)
+    # ImageJ leaves out a spacing of 1, which a stack also has if nobody gave it one.
+    plausible = metadata.get("images", 1) > 1 and 0.1 <= pixel[0] <= 2
+    spacing = metadata.get("spacing", 1.0 if plausible else None)
     if not unit or not spacing:
         return None
     units = [millimetres(str(metadata.get(key, ""))) or unit for key in ("unit", "yunit", "zunit")]

@@ -17,7 +17,7 @@ from reconstruction.readers.guards import require_room
 MAX_VOXELS = 4 * 10**9
 AS_NIFTI = "Save its labels as NIfTI (.nii.gz) or NRRD, as 3D Slicer and ITK-SNAP can."
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "millimeter": 1.0, "inch": 25.4}
+_MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "millimeter": 1.0}
 _MILLIMETRES |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer"), 1e-3)
 
 

@@ -33,6 +33,8 @@ def test_volume_and_surface_are_those_of_the_convex_hull(dimension):
     inner = mesh.points.mean(axis=0) + 0.1 * (mesh.points - 0.5)
     depths = -(inner @ hull.equations[:, :-1].T + hull.equations[:, -1]).max(axis=1)
     assert surface.depth(inner) == pytest.approx(depths)
+    depths = -(mesh.points @ hull.equations[:, :-1].T + hull.equations[:, -1]).max(axis=1)
+    assert np.array_equal(surface.deeper_than(0.1), depths >= 0.1)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

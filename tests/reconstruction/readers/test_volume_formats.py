@@ -185,6 +185,8 @@ def test_a_tiff_has_its_own_voxel_size(tmp_path):
         assert read_volume(tmp_path / name).grid.steps == pytest.approx([1, 0.5, 2])
         with pytest.raises(FluostreamError, match="says that its voxels are 1 × 0.5 × 2 mm"):
             read_volume(tmp_path / name, 1.0)
+    imagej(tmp_path / "a.tif", unit="inch")
+    assert read_volume(tmp_path / "a.tif", 0.2).grid.steps == pytest.approx([0.2] * 3)
 
 
 @pytest.mark.parametrize(
