@@ -102,7 +102,7 @@ def _model_of(
         scene=_scene_of(problem),
         support=support,
         norm_weights=problem.mesh.lumped_mass[support] * found.penalty,
-        calibrated=bool(config.optics and config.optics.excitation.mua_map),
+        excitation_misfit=config.readings.excitation_misfit,
     )
     progress("Modelling the background and the errors", None)
     return with_smooth_parts(model, problem, config, tables)

@@ -74,6 +74,7 @@ class Calibration:
     misplacement: Misplacement | None = None
     mua_map: MuaMap | None = None
     outlines: tuple[Outline, ...] = ()
+    light_misfit: float = 0.0
 
     def summary(self) -> str:
         """In plain sentences."""

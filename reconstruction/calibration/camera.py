@@ -15,6 +15,7 @@ from reconstruction.calibration.rays import Alignment
 from reconstruction.calibration.undetermined import in_words
 from reconstruction.core.arrays import Floats
 from reconstruction.core.progress import Progress
+from reconstruction.model.statistics import excitation_statistics, light_misfit
 from reconstruction.online.frames import Comparison
 from reconstruction.setup.config import Config
 from reconstruction.setup.mua_map import MuaMap, read_mua_map
@@ -58,9 +59,18 @@ def calibrate_camera(
             axis_offset=error[rays.STAGE] if config.stage else None,
             undetermined=in_words(experiment, fit.slipping),
         ),
+        light_misfit=_light_misfit(fit.after, len(bench.grid)),
         mua_map=MuaMap.of(body.hats, np.exp(logs[body.map])),
         outlines=tuple(_outlines(bench, light, experiment.alignment, error)),
     )
+
+
+def _light_misfit(views: list[ViewMisfit], rows: int) -> float:
+    """As a scan is judged later: with the body's rim, and without the fitted shading."""
+    measured = np.vstack([view.measured for view in views])
+    modelled = np.vstack([view.modelled for view in views])
+    shape = rows, measured.shape[1] // rows
+    return light_misfit(excitation_statistics(measured, modelled, measured * modelled > 0, shape))
 
 
 def _compare(views: list[ViewMisfit], rows: int) -> Comparison:

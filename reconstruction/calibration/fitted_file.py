@@ -42,6 +42,7 @@ def write_fitted(source: Path, output: Path, found: Calibration) -> None:
             document["mesh"]["spacing"] = found.source.spacing
         write_mua_map(found.mua_map, _map_file(output))
         optics["excitation"]["mua_map"] = _map_file(output).name
+        document.setdefault("readings", {})["excitation_misfit"] = round(found.light_misfit, 3)
     _save(document, output)
 
 

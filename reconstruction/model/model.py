@@ -23,7 +23,7 @@ class Model:
 
     `support` lists the nodes where c may differ from zero, and ‖c‖² = Σ `norm_weights` · c² over
     them. A model that an older version built has no `background` and no `errors`.
-    `calibrated` is whether its absorption is a map that was fitted to excitation frames.
+    `excitation_misfit` is the `light_misfit` that its calibration left, if it had one.
     """
 
     compression: Compression
@@ -34,7 +34,7 @@ class Model:
     norm_weights: Floats
     background: BackgroundModel | None = None
     errors: ErrorModel | None = None
-    calibrated: bool = False
+    excitation_misfit: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from reconstruction.core.arrays import Bools, Floats, median
 _MOMENTS = "misfit_variance", "misfit_covariance", "radial_variance"
 _EXPOSURES = "exposure_ms", "excitation_exposure_ms", "reference_ms", "excitation_reference_ms"
 _BRIGHT = 0.02  # of the frame's modelled peak
-_LEAST_BINS = 12
+_LEAST_BINS, _LEAST_FRAMES = 12, 4
 _MOST_VIGNETTING = 1.2  # the logarithm of the middle's gain over the corners'
 
 # Each name in messages and files, and the value of a source whose frame gave none.
@@ -31,21 +31,22 @@ def excitation_statistics(
     return found
 
 
-def light_misfits(statistics: Mapping[str, Floats]) -> Floats:
-    """The RMS of log(measured / modelled) over each excitation frame that shows it.
+def light_misfit(statistics: Mapping[str, Floats]) -> float:
+    """The RMS of log(measured / modelled) that a fifth of the excitation frames exceed, or 0.
 
     It leaves out each frame's gain, white noise, and one vignetting for the whole scan: these
-    cancel in the normalised Born ratio, or do not bias it.
+    cancel in the normalised Born ratio, or do not bias it. A shift along the animal shows in some
+    of the frames only.
     """
     if not statistics.keys() >= set(_MOMENTS):
-        return np.empty(0)
+        return 0.0
     moments = np.array([statistics[name] for name in _MOMENTS])
     misfit, covariance, radial = moments[:, moments[-1] > 0]
-    if not radial.size:
-        return np.empty(0)
+    if radial.size < _LEAST_FRAMES:
+        return 0.0
     vignetting = np.clip(covariance.sum() / radial.sum(), -_MOST_VIGNETTING, 0)
     squares = misfit - 2 * vignetting * covariance + vignetting**2 * radial
-    return np.asarray(np.sqrt(np.maximum(squares, 0)))
+    return float(np.sqrt(max(np.quantile(squares, 0.8), 0)))
 
 
 def agreement(measured: Floats, modelled: Floats, usable: Bools) -> Floats:

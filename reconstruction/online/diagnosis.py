@@ -9,7 +9,7 @@ from reconstruction.core.errors import percent
 from reconstruction.model.data_space import LegacyBornSpace
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit, Result, ScanInfo
-from reconstruction.model.statistics import light_misfits
+from reconstruction.model.statistics import light_misfit
 from reconstruction.model.tally import Tally
 from reconstruction.online.background import has_background
 from reconstruction.online.frame_gains import FrameGains
@@ -24,10 +24,8 @@ _MUCH_SATURATION = 0.05
 _LEAST_AGREEMENT = 0.75
 _LEAST_CAMERA_AGREEMENT = 0.9
 _GOOD_AGREEMENT = 0.99
-# Above the errors of a mesh, and below those of a shift by 2 mm along a mouse. A calibration leaves
-# more, since it also fits a shading of the picture, which is no part of the model.
-_MOST_LIGHT_MISFIT, _MOST_CALIBRATED_MISFIT = 0.085, 0.17
-_LEAST_FRAMES = 4
+# Above the errors of a mesh, and below those of a shift by 2 mm along a mouse.
+_MOST_LIGHT_MISFIT = 0.085
 _LEAST_FACTOR = 1.5
 _ABSURD_YIELD = 5.0  # in 1/mm: no light would get through such an agent
 _MOSTLY = 0.8
@@ -154,13 +152,12 @@ def _disorder(model: Model, result: Result) -> str:
 
 
 def _misplacement(model: Model, tally: Tally) -> str:
-    """A shift along the animal shows in some of the frames only."""
-    misfits = light_misfits(tally.statistics)
-    most = _MOST_CALIBRATED_MISFIT if model.calibrated else _MOST_LIGHT_MISFIT
-    if len(misfits) < _LEAST_FRAMES or (misfit := np.quantile(misfits, 0.8)) < most:
+    misfit = light_misfit(tally.statistics)
+    # No second calibration would mend what the first has left. That was judged on other bins.
+    if misfit < _MOST_LIGHT_MISFIT + 1.3 * model.excitation_misfit:
         return ""
     return (
-        f"The excitation frames differ from the model by {percent(float(misfit))}: the animal's "
+        f"The excitation frames differ from the model by {percent(misfit)}: the animal's "
         "pose, the beams or the optics are not as configured, and targets may be millimetres off. "
         "Run `fluostream calibrate` on these frames, and build the model again."
     )

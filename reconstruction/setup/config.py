@@ -209,6 +209,7 @@ class ReadingsConfig(Section):
     exposure_ms: Positive | None = None
     excitation_exposure_ms: Positive | None = None
     bleed: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    excitation_misfit: NonNegative = 0.0
 
 
 class ReductionConfig(Section):

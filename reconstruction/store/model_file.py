@@ -25,7 +25,7 @@ def save_model(model: Model, path: Path, problem: dict[str, Any], origin: dict[s
         **compression_file.compression_attributes(compression),
         **stored(model.certificate),
         "unit": model.scene.unit,
-        "calibrated": model.calibrated,
+        "excitation_misfit": model.excitation_misfit,
         **origin,
     }
     arrays = {
@@ -54,7 +54,7 @@ def load_model(path: str | PathLike[str]) -> Model:
             norm_weights=file.array("support/norm_weights"),
             background=_read_background(file),
             errors=error_model_in(file),
-            calibrated=bool(file.get("calibrated", False)),
+            excitation_misfit=file.get("excitation_misfit", 0.0),
         )
 
 

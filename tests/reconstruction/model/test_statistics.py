@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from reconstruction.model.statistics import excitation_statistics, light_misfits
+from reconstruction.model.statistics import excitation_statistics, light_misfit
 
 SHAPE = 40, 60
 
@@ -16,5 +16,5 @@ def test_the_misfit_leaves_out_laser_powers_vignetting_and_white_noise(ripple):
     measured = gains * modelled * np.exp(ripple * np.sqrt(2) * np.sin(rows / 2))
     usable = np.ones(modelled.shape, bool)
     usable[4], measured[5] = False, 0
-    misfits = light_misfits(excitation_statistics(measured, modelled, usable, SHAPE))
-    assert misfits == pytest.approx([ripple] * 7, abs=0.025)
+    misfit = light_misfit(excitation_statistics(measured, modelled, usable, SHAPE))
+    assert misfit == pytest.approx(ripple, abs=0.025)

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -79,6 +80,8 @@ def test_an_animal_or_beams_2_mm_off_call_for_a_calibration(camera, error):
     scan = SimulatedScanner(config(CAMERA, noise={"bench": error})).record()
     (warning,) = Solver(camera.model).solve(scan.readings, scan.excitation).warnings
     assert "fluostream calibrate" in warning
+    rough = replace(camera.model, excitation_misfit=0.25)
+    assert not Solver(rough).solve(scan.readings, scan.excitation).warnings
 
 
 def test_vignetting_laser_powers_and_correlated_noise_do_not(camera):
