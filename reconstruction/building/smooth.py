@@ -61,14 +61,18 @@ def with_smooth_parts(
     with ThreadPoolExecutor(1) as aside:
         optics = aside.submit(_optical_errors, model, problem, config, hats)
         projections = _projections(model, hats)
-        background = tables and BackgroundModel(
-            spacing=hats.spacing,
-            even=model.coordinates(tables.even),
-            leak=model.coordinates(tables.light),
-            smooth=_moments(model, hats, model.norm_weights) * model.singular_values,
-        )
+        background = None if tables is None else _background(model, hats, tables)
     errors = ErrorModel(hats.spacing, *optics.result(), projections)
     return replace(model, background=background, errors=errors)
+
+
+def _background(model: Model, hats: HatBasis, tables: BackgroundTables) -> BackgroundModel:
+    return BackgroundModel(
+        spacing=hats.spacing,
+        even=model.coordinates(tables.even),
+        leak=model.coordinates(tables.light),
+        smooth=_moments(model, hats, model.norm_weights) * model.singular_values,
+    )
 
 
 def _optical_errors(
