@@ -44,6 +44,9 @@ class FrameGains:
         expected = _frames(model, reduced.expand(values * spectrum.rotated(image)))
         # The prediction stands in for the gaps, so that the scan can be treated as a whole one.
         frames = _frames(model, net.matrix) + _in_gaps(model, expected, pattern)
+        # Readings may be in any unit, and their fourth powers must stay in range.
+        unit = np.abs(frames).max() or 1.0
+        frames, expected = frames / unit, expected / unit
         energy, left = squared_rows(frames), frames - expected
         sources = pattern.sources[energy[pattern.sources] > 0]
         along = np.vecdot(left, expected) ** 2 / np.maximum(squared_rows(expected), 1e-300)
@@ -73,7 +76,9 @@ class FrameGains:
         # A misfit with another cause is lessened by dropping frames too, but not ended.
         if not chosen or self._residual(factors) > _FAIR_FIT or self._gain_of_all(factors) > 2:
             return {}
-        found = {source: 1 / float(factors[source]) for source in sorted(chosen)}
+        found = {
+            source: 1 / float(factors[source]) for source in sorted(chosen) if factors[source] > 0
+        }
         far = {source: f for source, f in found.items() if max(f, 1 / f) > least}
         return far if len(far) <= _MOST_OUTLIERS else {}
 
@@ -101,7 +106,8 @@ class FrameGains:
         return factors
 
     def _residual(self, factors: Floats) -> float:
-        return float(np.sqrt(max(factors @ self.gram @ factors, 0) / (factors**2 @ self.energy)))
+        misfit = max(float(factors @ self.gram @ factors), 1e-300)
+        return float(np.sqrt(misfit / (factors**2 @ self.energy)))
 
 
 def _frames(model: Model, matrix: Floats) -> Floats:

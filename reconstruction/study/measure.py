@@ -58,10 +58,10 @@ def measure_results(
                     meters[first.scene] = Meter(load_result(first.path).scene, balls, above)
                 deviations = [scan.deviations for scan in scans]
                 errors = [read_uncertainty(s.path) if s.has_uncertainty else None for s in scans]
-                measures = meters[first.scene].of_many(images, deviations, errors)
+                by_scan = meters[first.scene].of_many(images, deviations, errors)
             except FluostreamError as error:
                 raise _naming(first, error) from None
-            found += zip(scans, measures, strict=True)
+            found += zip(scans, by_scan, strict=True)
         found.sort(key=lambda measured: measured[0].started)
         if model is not None:
             found = list(_with_deviations(found, meters, model, progress))
