@@ -77,7 +77,7 @@ def _moments(
     logs -= logs.mean()
     radial -= radial.mean()
     count = len(bright)
-    return logs @ logs / count - white, logs @ radial / count, radial @ radial / count
+    return logs @ logs / count - white, logs @ radial / count, float(radial @ radial) / count
 
 
 @cache

@@ -76,9 +76,7 @@ class FrameGains:
         # A misfit with another cause is lessened by dropping frames too, but not ended.
         if not chosen or self._residual(factors) > _FAIR_FIT or self._gain_of_all(factors) > 2:
             return {}
-        found = {
-            source: 1 / float(factors[source]) for source in sorted(chosen) if factors[source] > 0
-        }
+        found = {s: 1 / float(factors[s]) for s in sorted(chosen) if factors[s] > 0}
         far = {source: f for source, f in found.items() if max(f, 1 / f) > least}
         return far if len(far) <= _MOST_OUTLIERS else {}
 
