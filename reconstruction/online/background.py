@@ -22,10 +22,10 @@ from reconstruction.online.uncertainty import uncertainty_of
 # The smooth glow's standard deviation, as a share of the even one.
 _UNEVENNESS = 0.4
 # The error of a calibrated model in one coordinate, for data of norm 1. It weighs the glow's prior.
-_MODEL_ERROR = 2e-4
+_MODEL_ERROR = 3e-4
 # The factor on α and the L1 strength, at these shares of background in the signal. With the
 # smooth part of an image left to the glow, the L1 penalty takes over from α.
-_SHARES, _ALPHAS, _STRENGTHS = (0.0, 0.5), (1.0, 0.15), (0.005, 0.03)
+_SHARES, _ALPHAS, _STRENGTHS = (0.0, 0.5), (1.0, 0.25), (0.003, 0.04)
 # Of the largest σ². Below this α targets break into spikes, and the glow takes what lies between.
 _LEAST_ALPHA = 1e-6
 # Of the largest σ²: the α of an image that shows the glow's level, and does not ring.

@@ -20,7 +20,7 @@ class Method:
     `noise` is the standard deviation of one reading, if known; otherwise it is estimated.
     `prior` is "sparse", "tv" or "regions"; the first two are non-negative. Its `strength` is
     chosen from the data unless it is given. `background` fits the body's autofluorescence and the
-    filter's leak beside non-negative targets, whose prior is "sparse" unless another is named.
+    filter's leak beside non-negative targets, whose prior is then "sparse".
     """
 
     alpha: float | str = "auto"
@@ -68,6 +68,11 @@ class Method:
             raise FluostreamError(f"There is no prior '{prior}'. {suggestion(str(prior), PRIORS)}")
         if self.filter != "tikhonov":
             raise FluostreamError(f"The prior {prior} needs the filter tikhonov.")
+        if self.background and prior != "sparse":
+            raise FluostreamError(
+                f"The prior {prior} would take the background for a wide target. Leave the prior "
+                "out, or subtract a blank in place of --background."
+            )
         if strength is None:
             return
         lowest, highest = _STRENGTHS

@@ -14,7 +14,7 @@ _PATIENCE, _MOST_NODES = 2, 2000
 # Misfits within this factor are as good, since spikes can gain that much by fitting the noise.
 _TIE = 1.05
 # Of the peak: where the first image is this high, the adaptive penalty is halved.
-_FOUND = 0.03
+_FOUND = 0.06
 
 
 def fit_sparse(

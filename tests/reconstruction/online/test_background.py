@@ -121,7 +121,7 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     neighbours = (edges.T @ edges).toarray() > 0
     means = neighbours / neighbours.sum(axis=1, keepdims=True)
     found = means @ means @ lasso(1.0)[:count]
-    best = lasso(1 / (1 + found / (0.03 * found.max())))
+    best = lasso(1 / (1 + found / (0.06 * found.max())))
 
     assert distance(result.concentration[model.support], best[:count]) < 1e-3
     assert result.fit.leak == pytest.approx(best[count + 1], rel=1e-3)
@@ -149,6 +149,20 @@ def test_the_background_is_stored_and_an_older_model_must_be_built_again(box, mu
     assert Solver(box.model).redo(stored).background is None
     with pytest.raises(FluostreamError, match="Build it again"):
         Solver(replace(box.model, background=None, errors=None), BACKGROUND)
+
+
+def test_a_prior_for_wide_targets_is_refused():
+    with pytest.raises(FluostreamError, match="wide target"):
+        Method(background=True, prior="tv")
+
+
+def test_targets_cannot_grow_on_a_negative_glow(box, murky):
+    truth, clean, _ = murky
+    result = Solver(box.model, BACKGROUND).solve(
+        clean - 0.1 * LEVEL * box.dense.readings(truth * 0 + 1)
+    )
+    assert result.fit.background_level == 0
+    assert amount(box, result.concentration) < 0.9 * amount(box, truth)
 
 
 def test_a_dark_scan_has_neither_targets_nor_background(box):
