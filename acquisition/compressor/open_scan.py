@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acquisition.protocol.events import scan_name
 from acquisition.protocol.wire import Frame, pack_sources
@@ -10,50 +11,59 @@ from reconstruction.core.arrays import Bools
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
 from reconstruction.model.tally import Tally
-from reconstruction.store.frames import Form
+from reconstruction.store.frames import Exposures, Form
 
 _BATCH_BYTES = 4 << 20
 _NO_FRAMES = Form(0)
 
 
 class Batch:
-    """Frames of one scan and type, which one matrix product takes together.
+    """Frames of one scan and type, copied side by side so that one matrix product takes them all.
 
-    They wait in the messages that brought them, so a frame that fills a batch is never copied.
+    A frame that would fill a batch goes from its message to its bins without a copy.
     """
 
     def __init__(self, compression: Compression, frames: int) -> None:
         self._compression = compression
         self._most = min(frames, _BATCH_BYTES // (8 * compression.signature.detectors))
-        self._frames: list[Frame] = []
+        self._values: NDArray[Any] = np.empty((0, 0))
+        self._sources: list[int] = []
+        self._exposures: list[Exposures] = []
         self._scan: OpenScan | None = None
 
     def add(self, scan: "OpenScan", frame: Frame) -> None:
-        waiting = self._frames
-        if scan is not self._scan or (waiting and frame.values.dtype != waiting[0].values.dtype):
+        values = frame.values
+        if self._most <= 1:
+            self._compress(scan, [frame.source], values, [frame.exposures])
+            return
+        if scan is not self._scan or values.dtype != self._values.dtype:
             self.fold()
-            self._scan = scan
-        self._frames.append(frame)
-        if len(self._frames) >= self._most:
+            self._scan, self._values = scan, np.empty((self._most, values.size), values.dtype)
+        self._values[len(self._sources)] = values
+        self._sources.append(frame.source)
+        self._exposures.append(frame.exposures)
+        if len(self._sources) == self._most:
             self.fold()
 
     def fold(self) -> None:
         """Add the waiting frames to their scan's tally."""
-        frames, self._frames = self._frames, []
-        if not (frames and self._scan):
-            return
-        form = frames[0].form
-        rows = [frame.values for frame in frames]
-        values = rows[0] if len(rows) == 1 else np.concatenate(rows)
-        channels = values.reshape(len(frames), form.channels, -1)
-        exposures = np.array([frame.exposures for frame in frames])
+        if self._scan and self._sources:
+            values = self._values[: len(self._sources)]
+            self._compress(self._scan, self._sources, values, self._exposures)
+            self._sources, self._exposures = [], []
+
+    def _compress(
+        self, scan: "OpenScan", sources: list[int], values: NDArray[Any], exposures: list[Exposures]
+    ) -> None:
+        form = scan.form
+        channels = values.reshape(len(sources), form.channels, -1)
         self._compression.add(
-            self._scan.tally,
-            np.array([frame.source for frame in frames]),
+            scan.tally,
+            np.array(sources),
             channels[:, 0],
             channels[:, 1] if form.channels == 2 else None,
-            exposures[:, 0] if form.exposure else None,
-            exposures[:, 1] if form.excitation_exposure else None,
+            [ms for ms, _ in exposures] if form.exposure else None,
+            [ms for _, ms in exposures] if form.excitation_exposure else None,
         )
 
 
