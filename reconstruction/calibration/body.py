@@ -74,13 +74,16 @@ class Body:
         self.grain /= max(self.grain * fading / _FADING, 1)
         self._basis: csr_array | None = None
         # A mesh with few nodes is coarse enough.
-        if self.grain > 1.5 * cube_side(mesh, len(mesh.points)):
+        if self.grain > 1.5 * (cell := cube_side(mesh, len(mesh.points))):
             self._basis = HatBasis.on(mesh, self.grain).values
+        else:
+            self.grain = cell
+        self.largest_part = int(np.argmax([lumped(mesh, np.sign(part)).sum() for part in parts]))
 
     def systems(self, logs: Floats, *, exact: bool) -> tuple[Diffusion, Diffusion | None]:
-        """The coarse system, and the exact one if it is wanted."""
+        """The coarse system, and the exact one if it is wanted or costs no more."""
         if self._basis is None:
-            return (system := self._exact(logs)), system if exact else None
+            return (system := self._exact(logs)), system
         return self._coarse(logs, self._basis), self._exact(logs) if exact else None
 
     def _exact(self, logs: Floats) -> Diffusion:
@@ -144,7 +147,7 @@ class Body:
         assert self._basis is not None
         matrix = csr_array(self._basis.T @ self._matrix @ self._basis)
         # Hats that barely reach into the body are not independent there.
-        matrix = csr_array(matrix + diags_array(1e-5 * matrix.diagonal()))
+        matrix = csr_array(matrix + diags_array(1e-5 * matrix.diagonal() + 1e-8 * matrix.max()))
         centres = self._basis.T @ self.surface.mesh.points / self._basis.sum(axis=0)[:, None]
         return matrix, Dissection(centres, abs(matrix))
 

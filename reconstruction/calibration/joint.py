@@ -18,11 +18,13 @@ from reconstruction.calibration.linearised import (
     Experiment,
     ViewMisfit,
 )
+from reconstruction.calibration.rays import TURN
 from reconstruction.calibration.undetermined import blind_errors, slipping_motions
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import in_parallel
 
+HOPELESS = 0.15  # a misfit at which no fit may end
 _STEPS, _EXACT_STEPS = 16, 3
 _LONGEST_MOVE, _SETTLED_MOVE = 3.0, 0.12  # mm in a step
 _LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.1  # of log μa in a step
@@ -42,7 +44,8 @@ class JointFit:
     """The `unknowns` that were found, and each view's misfit `before` and before the last step.
 
     `own` marks the parts of μa with a factor of their own. The rows of `slipping` are the shifts
-    and turns that leave the lit surface where it is, and were therefore not fitted.
+    and turns that leave the lit surface where it is, and were therefore not fitted. `move` is the
+    last step's change of the misalignment, in mm.
     """
 
     unknowns: Floats
@@ -50,6 +53,7 @@ class JointFit:
     after: list[ViewMisfit]
     own: Bools
     slipping: Floats
+    move: Floats
     settled: bool = False
 
     @property
@@ -61,22 +65,24 @@ class JointFit:
 def fit_roughly(experiment: Experiment, start: Floats, progress: Progress = silent) -> JointFit:
     """Steps with the coarse system, until they settle."""
     views = misfits(experiment, start)
-    fit = JointFit(
-        start, views, views, np.zeros(len(experiment.body.parts), bool), np.empty((0, 6))
-    )
+    own = np.zeros(len(experiment.body.parts), bool)
+    fit = JointFit(start, views, views, own, np.empty((0, 6)), np.zeros(GEOMETRY.stop))
+    history = []
     for step in range(_STEPS):
         progress("Fitting the pose and the absorption", min(step / 8, 0.8))
         views = misfits(experiment, fit.unknowns) if step else views
         # Readings that come and go at the rim can keep a fit trembling.
         fit = _advanced(experiment, fit, views, patience=max(step / 6, 1))
-        if fit.settled or not np.isfinite(rms(views)):
+        history.append(rms(views))
+        stalled = step > 2 and history[-1] > max(HOPELESS, 0.9 * history[-3])
+        if fit.settled or stalled or not np.isfinite(history[-1]):
             break
     return fit
 
 
 def polish(experiment: Experiment, fit: JointFit, progress: Progress = silent) -> JointFit:
     """Steps with the light of the mesh itself. One will do if the coarse system was near it."""
-    for _ in range(_EXACT_STEPS):
+    for _ in range(0 if fit.after[0].is_exact else _EXACT_STEPS):
         progress("Fitting the pose and the absorption", 0.9)
         expected = rms(fit.after)
         fit = _advanced(experiment, fit, misfits(experiment, fit.unknowns, exact=True))
@@ -103,58 +109,74 @@ def _advanced(
     """The fit after as much of a step as can be trusted."""
     if not any(view.fitted.any() for view in views):
         return replace(fit, after=views, settled=False)
-    best, own, slipping = _gauss_newton(experiment, views, fit.unknowns)
+    best, own, slipping, precision = _gauss_newton(experiment, views, fit.unknowns)
     step = best - fit.unknowns
-    moves = np.linalg.norm(step[GEOMETRY].reshape(-1, 3), axis=1)
-    moves[1] *= np.radians(experiment.alignment.radius)
+    in_mm = np.ones(GEOMETRY.stop)
+    in_mm[TURN] = np.radians(experiment.alignment.radius)
+    move, last = in_mm * step[GEOMETRY], fit.move
+    # The mesh's facets make the misfit seem more curved than it is, so steps creep along a valley.
+    # Two in one direction begin a geometric series: go to its sum, and let the rest follow.
+    if move @ last > 0.8 * np.linalg.norm(move) * np.linalg.norm(last) and move @ move < 0.25:
+        ratio = min(move @ last / (last @ last), 0.7)
+        more, rest = step[GEOMETRY] * ratio / (1 - ratio), slice(GEOMETRY.stop, None)
+        step[rest] -= np.linalg.solve(precision[rest, rest], precision[rest, GEOMETRY] @ more)
+        step[GEOMETRY] += more
+
+    farthest = np.linalg.norm((in_mm * step[GEOMETRY]).reshape(-1, 3), axis=1).max()
     changes = np.abs(step[OPTICS])
-    share = 1 / max(moves.max() / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
+    share = 1 / max(farthest / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
     typical = max(changes[0], np.sqrt(np.mean(changes**2)))
-    settled = max(moves.max() / _SETTLED_MOVE, typical / _SETTLED_CHANGE) < patience
-    return JointFit(fit.unknowns + share * step, fit.before, views, own, slipping, bool(settled))
+    small = max(farthest / _SETTLED_MOVE, typical / _SETTLED_CHANGE) < patience
+    # While the misfit falls, so does the noise that the next step assumes.
+    settled = small and rms(views) > 0.75 * rms(fit.after) - _LEAST_ERROR
+    return JointFit(
+        fit.unknowns + share * step, fit.before, views, own, slipping, move, bool(settled)
+    )
 
 
 def _gauss_newton(
     experiment: Experiment, views: list[ViewMisfit], unknowns: Floats
-) -> tuple[Floats, Bools, Floats]:
-    """The most probable unknowns of the linearised problem, with `own` and `slipping`."""
+) -> tuple[Floats, Bools, Floats, Floats]:
+    """The most probable unknowns of the linearised problem, `own`, `slipping` and its Hessian."""
     views = [view for view in views if view.fitted.any()]
     noise = _Noise.of(views)
     grams, felt = zip(*in_parallel(partial(_gram, noise), views), strict=True)
     pairs = sum(np.count_nonzero(view.fitted) for view in views)
-    gram = sum(grams) / (noise.pair**2 * max(pairs / _MOST_INDEPENDENT, 1))
-    hessian = gram[:-1, :-1]
+    independent = _MOST_INDEPENDENT * np.sqrt(len(views))
+    gram = sum(grams) / (noise.pair**2 * max(pairs / independent, 1))
+    # The products were summed in single precision, which can leave them indefinite.
+    hessian = gram[:-1, :-1] + np.diag(1e-5 * np.diag(gram)[:-1])
     pull = gram[:-1, -1] + hessian @ unknowns
 
     body, alignment = experiment.body, experiment.alignment
     slipping, held = slipping_motions(
         body.surface, alignment.posed(unknowns[GEOMETRY]), alignment.pivot, sum(felt)
     )
-    fixed = np.vstack([blind_errors(experiment), np.pad(held, ((0, 0), (0, 6)))])
+    fixed = np.vstack([blind_errors(experiment, slipping), np.pad(held, ((0, 0), (0, 6)))])
     geometry = np.diag(_GEOMETRY_SPREADS**-2) + fixed.T @ fixed / _PINNED**2
     smoothness = body.smoothness
 
-    def posterior(own: Bools, spread: float) -> tuple[float, Floats, tuple[Floats, bool]]:
-        """Twice the log evidence, the most probable unknowns, and the factor of their precision."""
+    def posterior(own: Bools, spread: float) -> tuple[float, Floats, Floats]:
+        """Twice the log evidence, the most probable unknowns, and their precision."""
         regions = np.where(own, REGION_SPREAD, _PINNED)
         spreads = np.concatenate([SHADING_SPREADS, [_COMMON_SPREAD], regions])
-        prior = block_diag(geometry, np.diag(spreads**-2), smoothness / spread**2)
-        factor = cho_factor(hessian + prior)
+        precision = hessian + block_diag(geometry, np.diag(spreads**-2), smoothness / spread**2)
+        factor = cho_factor(precision)
         best = cho_solve(factor, pull)
         volume = np.log(np.diag(factor[0])).sum() + len(smoothness) * np.log(spread)
-        return best @ pull - 2 * volume, best, factor
+        return best @ pull - 2 * volume, best, precision
 
-    # The part that the frames see best sets the common factor.
+    # The largest part sets the common factor.
     parts = OPTICS.start + np.arange(body.unknowns)[body.own]
-    own = parts != parts[np.diag(hessian)[parts].argmax()]
+    own = np.arange(len(parts)) != body.largest_part
     trials = {spread: posterior(own, spread) for spread in _MAP_SPREADS}
     spread = max(trials, key=lambda spread: trials[spread][0])
-    _, best, factor = trials[spread]
+    _, best, precision = trials[spread]
     if own.any():
-        errors = np.sqrt(np.diag(cho_solve(factor, np.eye(len(pull))[:, parts])[parts]))
+        errors = np.sqrt(np.diag(np.linalg.inv(precision))[parts])
         own &= (errors < DETERMINED) & (np.abs(best[parts]) > 2 * errors)
-        best = posterior(own, spread)[1]
-    return best, own, slipping
+        _, best, precision = posterior(own, spread)
+    return best, own, slipping, precision
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ OPTICS = slice(SHADING.stop, None)
 # the side.
 SHADING_SPREADS = (0.3, 0.3, 0.05, 0.05, 0.05, 0.05)
 _RIM = 0.35  # the cosine below which a ray is too oblique to trust
+_FAINTEST = 1e-6  # of a frame's peak: single precision resolves no less
+_NEAR_GRAINS = 2.5  # from a source, within which the elements do not resolve its light
 _LEAST_BINS = 6
 _MOST_PAIRS = 6000
 
@@ -55,7 +57,8 @@ class Experiment:
 class ViewMisfit:
     """log(measured / modelled) in one view, for the pairs `used`, (beams, bins).
 
-    The light is that of `exact` if given. The derivatives always come from `coarse`.
+    The light is that of `exact` if given. The derivatives are always those of
+    `coarse_light`, which has the blurred rays.
     """
 
     def __init__(
@@ -72,12 +75,13 @@ class ViewMisfit:
         motions = alignment.beams(error, view), alignment.camera(error, view)
         self._beams, self._sight = map(Landing, experiment.blurred, motions, [surface] * 2)
         self._fields = coarse.fields(self._beams.loads)
-        self.modelled = self._coarse_light = coarse.read(self._sight.loads, self._fields).T
+        self.modelled = self.coarse_light = coarse.read(self._sight.loads, self._fields).T
         if exact:
             beams, sight = map(
                 Landing, (experiment.beams, experiment.sight), motions, [surface] * 2
             )
             self.modelled = exact.read(sight.loads, exact.fields(beams.loads)).T
+        self.is_exact = exact is not None
         self.measured = experiment.light[view]
 
         cosines = self._sight.shares.T @ self._sight.cosines
@@ -92,13 +96,15 @@ class ViewMisfit:
     def _trusted(self, facing: Bools) -> Bools:
         beams, sight = self._beams, self._sight
         head_on = beams.shares.T @ (beams.cosines > _RIM) > beams.shares.sum(axis=0) / 2
-        reach = NEAR_FIELD * self._experiment.body.depth
+        body = self._experiment.body
+        reach = max(NEAR_FIELD * body.depth, _NEAR_GRAINS * body.grain)
         near = KDTree(beams.inner).sparse_distance_matrix(KDTree(sight.places), reach).tocsr()
         near.data[:] = 1
         # Only a pattern's dark parts may lie near.
         nearby = (beams.shares.T @ near @ sight.shares).toarray()
         far = nearby <= 0.5 * self._experiment.blurred[0].shares.max(axis=0).toarray()[:, None]
-        lit = (self.modelled > 0) & (self._coarse_light > 0)
+        modelled = np.minimum(self.modelled, self.coarse_light)
+        lit = modelled > _FAINTEST * modelled.max(axis=1, keepdims=True).clip(0)
         light = self.measured * (np.outer(head_on, facing) & far & lit)
         used = light > CAMERA_RANGE * light.max(axis=1, keepdims=True)
         return np.asarray(used & (used.sum(axis=1, keepdims=True) >= _LEAST_BINS))
@@ -137,7 +143,7 @@ class ViewMisfit:
         """
         body, alignment, coarse = self._experiment.body, self._experiment.alignment, self._coarse
         seen = np.flatnonzero(self.fitted.any(axis=0))
-        fitted, light = self.fitted[:, seen], self._coarse_light[:, seen]
+        fitted, light = self.fitted[:, seen], self.coarse_light[:, seen]
         beams, bins = np.nonzero(fitted)
         slopes = np.empty((len(beams), len(self._unknowns)), np.float32)
         sources, detectors = self._fields, coarse.fields(self._sight.loads[:, seen])

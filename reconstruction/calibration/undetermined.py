@@ -16,19 +16,17 @@ _PARALLAX = 0.15  # the sine of the angle by which the lines of sight must diffe
 _SLIP = 0.06  # the share of a motion that must be across the surface
 
 
-def blind_errors(experiment: Experiment) -> Floats:
+def blind_errors(experiment: Experiment, slipping: Floats) -> Floats:
     """Rows that span the offsets along the beams, the stage's axis and the only line of sight."""
-    alignment, aligned = experiment.alignment, np.zeros(UNKNOWNS)
-    sight, stage = experiment.sight.projection.direction, alignment.stage
-    views = [alignment.camera(aligned, view) for view in range(len(experiment.light))]
-    lines = np.array([alignment.pose.rotate(view.rotate(sight)) for view in views])
-    across, directions = np.linalg.eigh(np.eye(3) - lines.T @ lines / len(lines))
+    sight, stage = experiment.sight.projection.direction, experiment.alignment.stage
     of_the_stage = np.eye(3)
     if stage and np.ptp(np.mod(stage.angles, 360)):
         of_the_stage = np.array([stage.axis / np.linalg.norm(stage.axis), sight])
+    shifts = _only_line_of_sight(experiment)
+    # Where the body can slide, a tilt that way looks like an offset of the beams.
+    tilts = np.cross(shifts[:, None], _slides(experiment, slipping)).reshape(-1, 3)
     of_the_beams = experiment.beams.projection.direction
-    shifts = directions.T[across < _PARALLAX**2]
-    return np.asarray(block_diag(shifts, np.empty((0, 3)), of_the_beams, of_the_stage))
+    return np.asarray(block_diag(shifts, tilts, of_the_beams, of_the_stage))
 
 
 def slipping_motions(
@@ -66,13 +64,28 @@ def slipping_motions(
 
 def in_words(experiment: Experiment, slipping: Floats) -> tuple[str, ...]:
     """The motions of the animal that a fit has left alone."""
-    words = ["the shift along the line of sight"] * bool(blind_errors(experiment)[:, SHIFT].any())
+    one_view, slides = len(_only_line_of_sight(experiment)), len(_slides(experiment, slipping))
+    left_alone = {
+        "the shift along the line of sight": one_view,
+        "a slide of the body along its surface": slides,
+        "a tilt in that direction": one_view and slides,
+        "a spin of the body about its axis": len(slipping) > slides,
+    }
+    return tuple(words for words, applies in left_alone.items() if applies)
+
+
+def _only_line_of_sight(experiment: Experiment) -> Floats:
+    """One row, or none if the views look from several sides."""
+    alignment, sight = experiment.alignment, experiment.sight.projection.direction
+    views = [alignment.camera(np.zeros(UNKNOWNS), view) for view in range(len(experiment.light))]
+    lines = np.array([alignment.pose.rotate(view.rotate(sight)) for view in views])
+    across, directions = np.linalg.eigh(np.eye(3) - lines.T @ lines / len(lines))
+    return np.asarray(directions.T[across < _PARALLAX**2])
+
+
+def _slides(experiment: Experiment, slipping: Floats) -> Floats:
+    """The directions of those mixtures of the slipping motions that are nearly pure shifts."""
     turns = np.radians(experiment.alignment.radius) * slipping[:, TURN]
-    # In a basis in which the motions are orthonormal, each is nearly a pure shift or has a turn.
     basis = np.linalg.qr(np.hstack([slipping[:, SHIFT], turns]).T)[0]
-    spins = int(np.count_nonzero(np.linalg.svd(basis[TURN], compute_uv=False) > 0.3))
-    if len(slipping) > spins:
-        words.append("a slide of the body along its surface")
-    if spins:
-        words.append("a spin of the body about its axis")
-    return tuple(words)
+    shares, directions = np.linalg.eigh(basis[SHIFT] @ basis[SHIFT].T)
+    return np.asarray(directions.T[shares > 0.9])

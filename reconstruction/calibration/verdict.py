@@ -8,18 +8,20 @@ import numpy as np
 from reconstruction.calibration import mistakes
 from reconstruction.calibration.bench import Bench
 from reconstruction.calibration.gains import likeness
-from reconstruction.calibration.joint import JointFit, fit_roughly, rms
-from reconstruction.calibration.linearised import Experiment
+from reconstruction.calibration.joint import HOPELESS, JointFit, fit_roughly, misfits, rms
+from reconstruction.calibration.linearised import GEOMETRY, OPTICS, Experiment, ViewMisfit
 from reconstruction.calibration.measured import CAMERA_RANGE
+from reconstruction.calibration.rays import SHIFT, STAGE, TURN
 from reconstruction.core.arrays import Floats
-from reconstruction.core.errors import FluostreamError, percent
+from reconstruction.core.errors import FluostreamError, percent, point_text
 from reconstruction.core.progress import Progress
 
-_DOUBTFUL, _FAILED = 0.08, 0.15  # misfits
+_DOUBTFUL = 0.08  # a misfit at which mistakes are looked for
 _MOST_STRAY = 0.03
 _BRIGHT = 0.1  # the share of a frame's peak above which light must come from the body
+_FARTHEST, _MOST_TURN = 0.65, 25.0  # in the radius of what is seen, 12 mm for a mouse; in degrees
 _USUAL_FACTOR = 4.0
-_TRIED = 3  # of the orders that look best
+_TRIED = 3  # of the mistakes that look most likely
 
 
 def check(bench: Bench, experiment: Experiment, fit: JointFit, progress: Progress) -> None:
@@ -30,21 +32,31 @@ def check(bench: Bench, experiment: Experiment, fit: JointFit, progress: Progres
     if doubtful or unusual:
         progress("Looking for the usual mistakes", None)
         best = _badness(fit) * (1 if unusual else 0.6)
-        trials = [*(_other_orders(bench, experiment, fit) if doubtful else ())]
-        trials += _other_units(bench, experiment) if unusual else ()
         cause = ""
-        for text, trial in trials:
-            start = np.zeros(len(fit.unknowns))
-            if not _fault(other := fit_roughly(trial, start)) and _badness(other) < best:
+        for text, trial in _likeliest(bench, experiment, fit):
+            other = fit_roughly(trial, np.zeros(OPTICS.start + trial.body.unknowns))
+            if not _fault(other) and _badness(other) < best:
                 best, cause = _badness(other), text
         if cause:
             raise FluostreamError(f"{name} fits no optics as it stands. {cause}")
     if fault:
         raise FluostreamError(
-            f"{name} fits no pose of this body: {fault}. No flip, order or unit explains that. Most "
-            "likely the animal lies too far from where it is said to be: give a [pose] that is "
-            "within about 5 mm and 10° (`fluostream setup` draws it). Or the frames are another "
-            "animal's, or it has changed its shape since its anatomy was taken."
+            f"{name} fits no pose of this body: {fault}. No flip, order or unit explains that. "
+            "Most likely the animal lies too far from where it is said to be: give a [pose] that "
+            "is right to about 5 mm and 10° (`fluostream setup` draws it). Or the frames are "
+            "another animal's, or it has changed its shape since its anatomy was taken."
+        )
+    error = fit.unknowns[GEOMETRY]
+    shift, turn = error[SHIFT] + error[STAGE], error[TURN]
+    if (
+        np.linalg.norm(shift) > _FARTHEST * experiment.alignment.radius
+        or turn @ turn > _MOST_TURN**2
+    ):
+        raise FluostreamError(
+            f"The animal in {name} lies too far from where it is said to be for a fit to be "
+            f"trusted. It seems shifted by {point_text(shift.round())} mm, and turned by "
+            f"{point_text(turn.round())}° about {point_text(experiment.alignment.pivot.round())}. "
+            "If `fluostream setup` agrees, add that to [pose] and calibrate again."
         )
     if cause := mistakes.implausible(fit.factor):
         raise FluostreamError(f"{name} {cause}")
@@ -54,7 +66,7 @@ def _fault(fit: JointFit) -> str:
     """What shows that a fit has failed, if anything does."""
     if (stray := _stray(fit)) > _MOST_STRAY:
         return f"at best, {percent(stray)} of the bright readings lie beside it or its beams"
-    if (misfit := rms(fit.after)) > _FAILED:
+    if (misfit := rms(fit.after)) > HOPELESS:
         return f"at best, the readings differ from the model by {percent(misfit)}"
     return "" if fit.settled else "the fit does not settle"
 
@@ -79,31 +91,38 @@ def _badness(fit: JointFit) -> float:
     return (rms(fit.after) + _stray(fit)) * max(abs(np.log(fit.factor)), 1) ** 2
 
 
-def _other_orders(
-    bench: Bench, experiment: Experiment, fit: JointFit
-) -> Iterator[tuple[str, Experiment]]:
-    """The experiment as it would be without each of the likeliest mistakes of order."""
-    modelled = np.vstack([view.modelled * view.whole for view in fit.before])
+def _likeliest(bench: Bench, experiment: Experiment, fit: JointFit) -> list[tuple[str, Experiment]]:
+    """The experiment as it would be without each of the few mistakes that look most likely."""
+    trials = []
+    for text, light in mistakes.rearranged(bench.config, bench.measurement):
+        trial = replace(experiment, light=bench.usable(light))
+        trials.append((_unlikeness(trial.light, fit.before), text, trial))
+    for text, trial in _other_models(bench, experiment):
+        views = misfits(trial, np.zeros(OPTICS.start + trial.body.unknowns))
+        trials.append((_unlikeness(trial.light, views), text, trial))
+    as_given = _unlikeness(experiment.light, fit.before)
+    trials.sort(key=lambda trial: trial[0])
+    return [(text, trial) for score, text, trial in trials[:_TRIED] if score < as_given]
 
-    def unexplained(table: Floats) -> float:
-        light = table.reshape(modelled.shape) * (modelled > 0)
-        used = light > CAMERA_RANGE * light.max(axis=1, keepdims=True)
-        return likeness(light, modelled, used).unexplained
 
-    orders = mistakes.rearranged(bench.config, bench.measurement)
-    tables = [(text, bench.usable(light)) for text, light in orders]
-    for text, table in sorted(tables, key=lambda trial: unexplained(trial[1]))[:_TRIED]:
-        if unexplained(table) < unexplained(experiment.light):
-            yield text, replace(experiment, light=table)
+def _other_models(bench: Bench, experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
+    body = experiment.body
+    for text, medium in mistakes.other_units(body.medium):
+        share = float(np.mean(medium.mu) / np.mean(body.medium.mu))
+        yield (
+            text,
+            bench.experiment(medium, [share * part for part in body.parts], experiment.light),
+        )
     if stage := bench.config.stage:
         backwards = stage.model_copy(update={"angles": [-angle for angle in stage.angles]})
-        alignment = replace(experiment.alignment, stage=backwards)
         text = "The stage turns the other way round. Change the sign of [stage] axis."
-        yield text, replace(experiment, alignment=alignment)
+        yield text, replace(experiment, alignment=replace(experiment.alignment, stage=backwards))
 
 
-def _other_units(bench: Bench, experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
-    for text, medium in mistakes.other_units(experiment.body.medium):
-        share = float(np.mean(medium.mu) / np.mean(experiment.body.medium.mu))
-        parts = [share * part for part in experiment.body.parts]
-        yield text, bench.experiment(medium, parts, experiment.light)
+def _unlikeness(light: Floats, views: list[ViewMisfit]) -> float:
+    """How little the light resembles that of the views before any fit. Its fading counts less."""
+    modelled = np.vstack([view.modelled for view in views])
+    on_body = np.vstack([np.outer(view.modelled.any(axis=1), view.whole) for view in views])
+    light = light.reshape(modelled.shape) * on_body
+    found = likeness(light, modelled, light > CAMERA_RANGE * light.max(axis=1, keepdims=True))
+    return found.unexplained + 0.3 * abs(np.log(found.slope)) if found.slope > 0 else np.inf
