@@ -12,7 +12,6 @@ from reconstruction.calibration.joint import fit_roughly, polish, rms
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, ViewMisfit
 from reconstruction.calibration.measured import Measurement, noise_floor
 from reconstruction.calibration.rays import Alignment
-from reconstruction.calibration.undetermined import in_words
 from reconstruction.core.arrays import Floats
 from reconstruction.core.progress import Progress
 from reconstruction.model.statistics import excitation_statistics, light_misfit
@@ -57,7 +56,7 @@ def calibrate_camera(
             center=experiment.alignment.pivot,
             beam_offset=error[rays.BEAMS],
             axis_offset=error[rays.STAGE] if config.stage else None,
-            undetermined=in_words(experiment, fit.slipping),
+            undetermined=fit.left_alone,
         ),
         light_misfit=_light_misfit(fit.after, len(bench.grid)),
         mua_map=MuaMap.of(body.hats, np.exp(logs[body.map])),

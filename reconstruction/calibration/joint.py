@@ -19,12 +19,12 @@ from reconstruction.calibration.linearised import (
     ViewMisfit,
 )
 from reconstruction.calibration.rays import TURN
-from reconstruction.calibration.undetermined import blind_errors, slipping_motions
+from reconstruction.calibration.undetermined import undetermined
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import in_parallel
 
-HOPELESS = 0.15  # a misfit at which no fit may end
+HOPELESS = 0.15  # a systematic misfit at which no fit may end
 _STEPS, _EXACT_STEPS = 16, 3
 _LONGEST_MOVE, _SETTLED_MOVE = 3.0, 0.12  # mm in a step
 _LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.1  # of log μa in a step
@@ -43,16 +43,15 @@ _LEAST_ERROR = 0.005
 class JointFit:
     """The `unknowns` that were found, and each view's misfit `before` and before the last step.
 
-    `own` marks the parts of μa with a factor of their own. The rows of `slipping` are the shifts
-    and turns that leave the lit surface where it is, and were therefore not fitted. `move` is the
-    last step's change of the misalignment, in mm.
+    `own` marks the parts of μa with a factor of their own, and `left_alone` names the motions that
+    were not fitted. `move` is the last step's change of the misalignment, in mm.
     """
 
     unknowns: Floats
     before: list[ViewMisfit]
     after: list[ViewMisfit]
     own: Bools
-    slipping: Floats
+    left_alone: tuple[str, ...]
     move: Floats
     settled: bool = False
 
@@ -66,15 +65,15 @@ def fit_roughly(experiment: Experiment, start: Floats, progress: Progress = sile
     """Steps with the coarse system, until they settle."""
     views = misfits(experiment, start)
     own = np.zeros(len(experiment.body.parts), bool)
-    fit = JointFit(start, views, views, own, np.empty((0, 6)), np.zeros(GEOMETRY.stop))
+    fit = JointFit(start, views, views, own, (), np.zeros(GEOMETRY.stop))
     history = []
     for step in range(_STEPS):
         progress("Fitting the pose and the absorption", min(step / 8, 0.8))
         views = misfits(experiment, fit.unknowns) if step else views
         # Readings that come and go at the rim can keep a fit trembling.
         fit = _advanced(experiment, fit, views, patience=max(step / 6, 1))
-        history.append(rms(views))
-        stalled = step > 2 and history[-1] > max(HOPELESS, 0.9 * history[-3])
+        history.append(systematic(views))
+        stalled = step > 2 and history[-1] > np.clip(0.9 * history[-3], HOPELESS, 4 * HOPELESS)
         if fit.settled or stalled or not np.isfinite(history[-1]):
             break
     return fit
@@ -103,13 +102,20 @@ def rms(views: list[ViewMisfit]) -> float:
     return float(np.sqrt(np.mean(rest**2))) if len(rest) else np.inf
 
 
+def systematic(views: list[ViewMisfit]) -> float:
+    """`rms` without the noise of dim frames: what each bin shares with the next in its row."""
+    shared = [(v.rest[:, 1:] * v.rest[:, :-1])[v.used[:, 1:] & v.used[:, :-1]] for v in views]
+    products = np.concatenate(shared)
+    return float(np.sqrt(max(products.mean(), 0))) if len(products) else np.inf
+
+
 def _advanced(
     experiment: Experiment, fit: JointFit, views: list[ViewMisfit], patience: float = 1.0
 ) -> JointFit:
     """The fit after as much of a step as can be trusted."""
     if not any(view.fitted.any() for view in views):
         return replace(fit, after=views, settled=False)
-    best, own, slipping, precision = _gauss_newton(experiment, views, fit.unknowns)
+    best, own, left_alone, precision = _gauss_newton(experiment, views, fit.unknowns)
     step = best - fit.unknowns
     in_mm = np.ones(GEOMETRY.stop)
     in_mm[TURN] = np.radians(experiment.alignment.radius)
@@ -130,14 +136,14 @@ def _advanced(
     # While the misfit falls, so does the noise that the next step assumes.
     settled = small and rms(views) > 0.75 * rms(fit.after) - _LEAST_ERROR
     return JointFit(
-        fit.unknowns + share * step, fit.before, views, own, slipping, move, bool(settled)
+        fit.unknowns + share * step, fit.before, views, own, left_alone, move, bool(settled)
     )
 
 
 def _gauss_newton(
     experiment: Experiment, views: list[ViewMisfit], unknowns: Floats
-) -> tuple[Floats, Bools, Floats, Floats]:
-    """The most probable unknowns of the linearised problem, `own`, `slipping` and its Hessian."""
+) -> tuple[Floats, Bools, tuple[str, ...], Floats]:
+    """The most probable unknowns of the linearised problem, `own`, `left_alone` and its Hessian."""
     views = [view for view in views if view.fitted.any()]
     noise = _Noise.of(views)
     grams, felt = zip(*in_parallel(partial(_gram, noise), views), strict=True)
@@ -148,12 +154,8 @@ def _gauss_newton(
     hessian = gram[:-1, :-1] + np.diag(1e-5 * np.diag(gram)[:-1])
     pull = gram[:-1, -1] + hessian @ unknowns
 
-    body, alignment = experiment.body, experiment.alignment
-    slipping, held = slipping_motions(
-        body.surface, alignment.posed(unknowns[GEOMETRY]), alignment.pivot, sum(felt)
-    )
-    fixed = np.vstack([blind_errors(experiment, slipping), np.pad(held, ((0, 0), (0, 6)))])
-    geometry = np.diag(_GEOMETRY_SPREADS**-2) + fixed.T @ fixed / _PINNED**2
+    body, held = experiment.body, undetermined(experiment, unknowns[GEOMETRY], sum(felt))
+    geometry = np.diag(_GEOMETRY_SPREADS**-2) + held.rows.T @ held.rows / _PINNED**2
     smoothness = body.smoothness
 
     def posterior(own: Bools, spread: float) -> tuple[float, Floats, Floats]:
@@ -176,7 +178,7 @@ def _gauss_newton(
         errors = np.sqrt(np.diag(np.linalg.inv(precision))[parts])
         own &= (errors < DETERMINED) & (np.abs(best[parts]) > 2 * errors)
         _, best, precision = posterior(own, spread)
-    return best, own, slipping, precision
+    return best, own, held.motions, precision
 
 
 @dataclass(frozen=True)

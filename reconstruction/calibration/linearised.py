@@ -107,6 +107,8 @@ class ViewMisfit:
         lit = modelled > _FAINTEST * modelled.max(axis=1, keepdims=True).clip(0)
         light = self.measured * (np.outer(head_on, facing) & far & lit)
         used = light > CAMERA_RANGE * light.max(axis=1, keepdims=True)
+        # In reflection, the spot that is left out sets the exposure and so the noise.
+        used &= light > CAMERA_RANGE / 5 * self.measured.max(axis=1, keepdims=True)
         return np.asarray(used & (used.sum(axis=1, keepdims=True) >= _LEAST_BINS))
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from reconstruction.calibration import mistakes
 from reconstruction.calibration.bench import Bench
 from reconstruction.calibration.gains import likeness
-from reconstruction.calibration.joint import HOPELESS, JointFit, fit_roughly, misfits, rms
+from reconstruction.calibration.joint import HOPELESS, JointFit, fit_roughly, misfits, systematic
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, Experiment, ViewMisfit
 from reconstruction.calibration.measured import CAMERA_RANGE
 from reconstruction.calibration.rays import SHIFT, STAGE, TURN
@@ -16,7 +16,7 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, percent, point_text
 from reconstruction.core.progress import Progress
 
-_DOUBTFUL = 0.08  # a misfit at which mistakes are looked for
+_DOUBTFUL = 0.07  # a misfit at which mistakes are looked for
 _MOST_STRAY = 0.03
 _BRIGHT = 0.1  # the share of a frame's peak above which light must come from the body
 _FARTHEST, _MOST_TURN = 0.65, 25.0  # in the radius of what is seen, 12 mm for a mouse; in degrees
@@ -27,7 +27,7 @@ _TRIED = 3  # of the mistakes that look most likely
 def check(bench: Bench, experiment: Experiment, fit: JointFit, progress: Progress) -> None:
     """Raise an error that names the likely cause, unless the fit can be trusted."""
     name, fault = bench.measurement.name, _fault(fit)
-    doubtful = bool(fault) or rms(fit.after) > _DOUBTFUL
+    doubtful = bool(fault) or systematic(fit.after) > _DOUBTFUL
     unusual = not 1 / _USUAL_FACTOR < fit.factor < _USUAL_FACTOR
     if doubtful or unusual:
         progress("Looking for the usual mistakes", None)
@@ -66,7 +66,7 @@ def _fault(fit: JointFit) -> str:
     """What shows that a fit has failed, if anything does."""
     if (stray := _stray(fit)) > _MOST_STRAY:
         return f"at best, {percent(stray)} of the bright readings lie beside it or its beams"
-    if (misfit := rms(fit.after)) > HOPELESS:
+    if (misfit := systematic(fit.after)) > HOPELESS:
         return f"at best, the readings differ from the model by {percent(misfit)}"
     return "" if fit.settled else "the fit does not settle"
 
@@ -88,7 +88,7 @@ def _stray(fit: JointFit) -> float:
 
 def _badness(fit: JointFit) -> float:
     """The misfit, raised where it takes an unusual absorption."""
-    return (rms(fit.after) + _stray(fit)) * max(abs(np.log(fit.factor)), 1) ** 2
+    return (systematic(fit.after) + _stray(fit)) * max(abs(np.log(fit.factor)), 1) ** 2
 
 
 def _likeliest(bench: Bench, experiment: Experiment, fit: JointFit) -> list[tuple[str, Experiment]]:
