@@ -70,11 +70,14 @@ def fit_roughly(experiment: Experiment, start: Floats, progress: Progress = sile
     for step in range(_STEPS):
         progress("Fitting the pose and the absorption", min(step / 8, 0.8))
         views = misfits(experiment, fit.unknowns) if step else views
-        # Readings that come and go at the rim can keep a fit trembling.
-        fit = _advanced(experiment, fit, views, patience=max(step / 6, 1))
         history.append(systematic(views))
+        if history[-1] == np.inf:
+            return replace(fit, after=views)
+        # A misfit that rises shows a step that was too long, as does a fit that takes many.
+        setbacks = np.count_nonzero(np.diff(np.log(np.add(history, _LEAST_ERROR))) > 0.05)
+        fit = _advanced(experiment, fit, views, caution=2**setbacks * max(step / 8, 1))
         stalled = step > 2 and history[-1] > np.clip(0.9 * history[-3], HOPELESS, 4 * HOPELESS)
-        if fit.settled or stalled or not np.isfinite(history[-1]):
+        if fit.settled or stalled:
             break
     return fit
 
@@ -110,7 +113,7 @@ def systematic(views: list[ViewMisfit]) -> float:
 
 
 def _advanced(
-    experiment: Experiment, fit: JointFit, views: list[ViewMisfit], patience: float = 1.0
+    experiment: Experiment, fit: JointFit, views: list[ViewMisfit], caution: float = 1.0
 ) -> JointFit:
     """The fit after as much of a step as can be trusted."""
     if not any(view.fitted.any() for view in views):
@@ -128,13 +131,14 @@ def _advanced(
         step[rest] -= np.linalg.solve(precision[rest, rest], precision[rest, GEOMETRY] @ more)
         step[GEOMETRY] += more
 
+    step /= caution
     farthest = np.linalg.norm((in_mm * step[GEOMETRY]).reshape(-1, 3), axis=1).max()
     changes = np.abs(step[OPTICS])
     share = 1 / max(farthest / _LONGEST_MOVE, changes.max() / _LARGEST_CHANGE, 1)
     typical = max(changes[0], np.sqrt(np.mean(changes**2)))
-    small = max(farthest / _SETTLED_MOVE, typical / _SETTLED_CHANGE) < patience
+    small = max(farthest / _SETTLED_MOVE, typical / _SETTLED_CHANGE) < 1
     # While the misfit falls, so does the noise that the next step assumes.
-    settled = small and rms(views) > 0.75 * rms(fit.after) - _LEAST_ERROR
+    settled = small and rms(views) > 0.75 * rms(fit.after) - _LEAST_ERROR / 10
     return JointFit(
         fit.unknowns + share * step, fit.before, views, own, left_alone, move, bool(settled)
     )
