@@ -16,6 +16,7 @@ def pretend(monkeypatch, platform):
     monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform=platform), raising=False)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot open a folder")
 @pytest.mark.parametrize("supported", [True, False])
 def test_on_macos_the_file_and_its_name_reach_the_drive(tmp_path, monkeypatch, supported):
     path, flushes = tmp_path / "result.h5", []

@@ -2,6 +2,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
@@ -171,6 +172,8 @@ def test_a_calibrated_row_is_what_run_gives_and_its_warnings_stay(study, tmp_pat
 @pytest.fixture
 def address():
     """Of a scheduler on loopback."""
+    if sys.platform == "win32" and len({time.time() for _ in range(1000)}) > 200:
+        pytest.skip("Dask waits for five equal readings of Windows' clock, and Wine's is too fine")
     from distributed import LocalCluster
 
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
