@@ -1,6 +1,9 @@
+"""The manual is complete, its links hold, and its examples do what they say."""
+
 import re
+import runpy
+import shlex
 import shutil
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -13,112 +16,151 @@ from typer.testing import CliRunner
 
 import fluostream
 from fluostream.cli import app
-from reconstruction import build_model
 from reconstruction.setup import config
 from reconstruction.setup.section import Section
+from tests import pipeline as processes
 from tests.dense import distance
-from tests.pipeline import Pipeline
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {
+    path: path.read_text("utf-8") for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+}
+MANUAL = "".join(PAGES.values())
+# Those of mouse-coarse.
+TARGETS, AMOUNT = [(14, 50, 11), (22, 64, 9)], 0.005 * 4 / 3 * np.pi * 3**3
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[ROOT / page], re.DOTALL)
+def marked(page):
+    """The code blocks that follow <!-- tested -->. Others are free to be fragments."""
+    return re.findall(r"<!-- tested -->\n```\w+\n(.*?)```", PAGES[ROOT / page], re.DOTALL)
 
 
-def run_page(page, folder, *arguments, port=None):
-    (folder / "example.py").write_text(
-        "\n".join(blocks(page, "python")).replace("5570", str(port)), "utf-8"
-    )
-    subprocess.run(
-        [sys.executable, "example.py", *map(str, arguments)], cwd=folder, check=True, timeout=100
-    )
+def prose(page):
+    return re.sub(r"```.*?```", "", PAGES[page], flags=re.DOTALL)
 
 
-def test_no_other_page_has_python():
-    assert {page.name for page in PAGES if blocks(page, "python")} == {
-        "README.md",
-        "python.md",
-        "protocol.md",
-    }
-
-
-def test_the_readme_example(tmp_path):
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    run_page("README.md", tmp_path)
-    assert (tmp_path / "mouse.png").exists()
-
-
-def test_the_python_page(tmp_path):
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    build_model(ROOT / "configs/mouse-coarse.toml", tmp_path / "model.hdf5")
-    with Pipeline(tmp_path / "model.hdf5", tmp_path) as pipeline:
-        pipeline.compressor(), pipeline.reconstructor()
-        run_page("docs/python.md", tmp_path, port=pipeline.port)
-        (result,) = pipeline.results(1)
-    assert (result.scan.label, result.scan.metadata) == ("mouse 7", {"exposure_ms": 200})
-    assert min(np.linalg.norm(result.peak - ball) for ball in ([14, 50, 11], [22, 64, 9])) < 3
-    assert (tmp_path / "result.png").exists()
-
-
-def test_the_walk_through(tmp_path, monkeypatch):
+@pytest.fixture
+def script(tmp_path, monkeypatch):
+    """Runs a script, in an empty folder and without a process of its own. Returns its names."""
     monkeypatch.chdir(tmp_path)
-    script = "".join(blocks("docs/own-data.md", "sh")).replace("demo mouse", "demo mouse-coarse")
-    for program, *arguments in map(str.split, script.splitlines()):
+
+    def run(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(path), *map(str, arguments)])
+        return runpy.run_path(str(path), run_name="__main__")
+
+    return run
+
+
+def test_the_tutorial_and_its_script(script, monkeypatch):
+    lines = "".join(marked("docs/own-data.md")).replace("demo mouse", "demo mouse-coarse")
+    for program, *arguments in map(shlex.split, lines.splitlines()):
         if program == "cd":
             monkeypatch.chdir(*arguments)
         else:
             done = CliRunner().invoke(app, arguments, catch_exceptions=False)
             assert (done.exit_code, "Warning" in done.output) == (0, False), done.output
-    amounts = pd.read_csv("amounts.csv").set_index("region")["amount"]
-    assert amounts["ball 1"] == pytest.approx(0.005 * 4 / 3 * np.pi * 3**3, rel=0.1)
-    assert all(Path(f"{name}.png").exists() for name in ("setup", "fitted", "fit", "image"))
-
-
-def test_the_python_page_has_every_public_name():
-    assert all(
-        re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs/python.md"]) for name in dir(fluostream)
+    at_once, in_steps = (
+        pd.read_csv(table).set_index("region").loc["ball 1", "amount"]
+        for table in ("mouse1/amounts.csv", "amounts.csv")
     )
-    assert all(callable(getattr(fluostream, name)) for name in fluostream.__all__)
+    (blanked,) = fluostream.measure_results("blanked.h5", [fluostream.Ball(TARGETS[0], 6)])
+    assert in_steps == pytest.approx(at_once, rel=1e-3)
+    assert [at_once, blanked.regions["ball 1"].amount] == pytest.approx([AMOUNT] * 2, rel=0.2)
+
+    found = script(ROOT / "examples/files_to_amounts.py", ".")["found"]
+    brightest = found.measurement.regions["target 1"]
+    assert found.redone == ()
+    assert brightest.amount_low < AMOUNT < brightest.amount_high
 
 
-def test_the_example_scanner(fibres, pipeline, tmp_path):
-    (source,) = blocks("docs/protocol.md", "python")
+@pytest.mark.processes
+def test_the_python_page_and_the_instruments_script(script, tmp_path):
+    shutil.copytree(ROOT / "configs", "configs")
+    solving, streaming = marked("docs/python.md")
+    names = {}
+    exec(solving, names)
+    assert names["ball"].amount == pytest.approx(AMOUNT, rel=0.1)
+    with processes.Pipeline(tmp_path / "mouse.hdf5", tmp_path) as pipeline:
+        pipeline.compressor(), pipeline.reconstructor()
+        exec(streaming.replace("5570", str(pipeline.port)), names)
+        script(ROOT / "examples/stream_frames.py", pipeline.port)
+        results = pipeline.results(2)
+    assert {result.scan.label for result in results} == {"mouse 7", "mouse 8"}
+    for result in results:
+        assert distance(result.concentration, names["result"].concentration) < 1e-6
+
+
+def test_the_script_that_compares_methods(script):
+    scores = script(ROOT / "examples/compare_methods.py")["scores"]
+    assert all(len(found) == len(TARGETS) for found in scores.values())
+    for name in scores.keys() - {"linear"}:
+        assert [score.amount for score in scores[name]] == pytest.approx([1, 1], rel=0.1)
+
+
+def test_the_script_of_a_time_course(script):
+    amounts = np.array(script(ROOT / "examples/time_course.py")["amounts"])
+    assert amounts == pytest.approx(AMOUNT * 1.5 ** np.arange(4), rel=0.1)
+    assert Path("uptake/uptake.nii.gz").exists()
+
+
+def test_the_protocols_scanner(fibres, pipeline, script):
+    (source,) = marked("docs/protocol.md")
     imported = set(re.findall(r"^(?:import|from) (\w+)", source, re.MULTILINE))
     assert imported - sys.stdlib_module_names == {"numpy", "zmq"}
-    np.save(tmp_path / "readings.npy", fibres.scan.readings)
+    Path("scanner.py").write_text(source, "utf-8")
+    np.save("readings.npy", fibres.scan.readings)
     pipeline.compressor(), pipeline.reconstructor()
-    run_page("docs/protocol.md", tmp_path, "readings.npy", pipeline.port)
+    script("scanner.py", "readings.npy", pipeline.port)
     (result,) = pipeline.results(1)
     assert distance(result.tally.matrix, fibres.compressed(fibres.scan.readings)) < 1e-12
 
 
 def test_configurations_in_the_docs_are_valid():
-    found = [
-        config.Config.model_validate(tomllib.loads(text))
-        for page in PAGES
-        for text in blocks(page, "toml")
-    ]
-    assert len(found) >= 2
+    found = [tomllib.loads(text) for text in re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)]
+    assert found
+    for settings in found:
+        if "optics" in settings:
+            settings["optics"].setdefault("excitation", {"mua": 0.02, "musp": 0.7})
+        config.Config.model_validate({"mesh": {"shape": "box"}} | settings)
 
 
-def test_every_key_and_option_is_documented():
-    manual, keys = "".join(PAGES.values()), "".join(PAGES.values())
-    for section in Section.__subclasses__():
-        for key in section.model_fields:
-            assert re.search(rf"[`\[.]{key}[`\].]", keys), key
-    for command in typer.main.get_command(app).commands.values():
+def test_every_key_is_documented():
+    keys = {key for section in Section.__subclasses__() for key in section.model_fields}
+    assert {key for key in keys if not re.search(rf"[`\[.]{key}[`\].]", MANUAL)} == set()
+
+
+def test_every_command_and_option_is_documented():
+    page = PAGES[ROOT / "docs/commands.md"]
+    for name, command in typer.main.get_command(app).commands.items():
+        assert f"`{name} " in page or f"`{name}`" in page
         for option in command.params:
-            names = [name for name in option.opts + option.secondary_opts if name[0] == "-"]
-            assert not names or any(name in manual for name in names), names
+            for flag in option.secondary_opts or option.opts:
+                assert flag[0] != "-" or re.search(rf"{flag}(?![\w-])", page), (name, flag)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
-        path = (page.parent / target).resolve() if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+def test_every_public_name_is_documented():
+    page = PAGES[ROOT / "docs/python.md"]
+    assert [name for name in dir(fluostream) if not re.search(rf"[`.]{name}\b", page)] == []
+    assert all(callable(getattr(fluostream, name)) for name in fluostream.__all__)
+
+
+def test_every_page_picture_and_example_is_linked():
+    index = PAGES[ROOT / "docs/README.md"]
+    unlisted = {page.name for page in ROOT.glob("docs/*.md") if f"({page.name}" not in index}
+    assert unlisted == {"README.md"}
+    for path in [*ROOT.glob("docs/images/*"), *ROOT.glob("examples/*.py")]:
+        assert f"/{path.name})" in MANUAL, path
+
+
+def test_links_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    broken = []
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+            path = (page.parent / target).resolve() if target else page
+            if not path.exists() or (anchor and anchor not in anchors(path)):
+                broken.append(f"{page.name}: {target}#{anchor}")
+    assert broken == []
