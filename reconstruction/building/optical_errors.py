@@ -22,7 +22,7 @@ BLOTCHES = 0.1, 0.35
 EMISSION = 0.05, 0.1
 # A scattering that is known better than this is that of a phantom, which has few blotches.
 _PHANTOM = 0.05
-_PAIRS, _DRAWS = 1200, 12
+_PAIRS, _DRAWS = 1200, 8
 # Calibration matches the excitation this closely, where it exceeds that share of a frame's peak.
 _MISFIT, _BRIGHT = 0.03, 0.01
 # The cost of moving a target by one step of the lattice, as a share of its squared readings.

@@ -44,14 +44,15 @@ def save_result(
     path = Path(path)
     scene = scene_contents(result.scene)
     blank = _tally_contents(result.blank.tally, "blank") if result.blank else {}
-    attributes = _attributes(result)
+    layout, errors = uncertainty_contents(result.uncertainty)
+    attributes = _attributes(result) | layout
     attributes["scene"] = _scene_fingerprint(result, scene)
     attributes["amount_sd"] = json.dumps(deviations) if deviations else None
     arrays = {
         "concentration": result.concentration,
         "linear_concentration": result.linear_concentration,
         "background": result.background,
-        **uncertainty_contents(result.uncertainty),
+        **errors,
         "missing_sources": result.missing_sources,
         **_tally_contents(result.tally, "compressed"),
     }

@@ -9,6 +9,7 @@ from reconstruction.model.uncertainty import ErrorModel, OpticalErrors, Uncertai
 from reconstruction.store.hdf5 import Reader, read_file
 
 _OPTICS = ("scattering", "blotches", "emission")
+_STEPS = 127
 
 
 def read_uncertainty(path: Path) -> Uncertainty | None:
@@ -21,21 +22,26 @@ def uncertainty_in(file: Reader) -> Uncertainty | None:
     """The same from a result file that is open."""
     if "uncertainty" not in file:
         return None
-    spacing, unit = file.array("uncertainty/scales").tolist()
-    noise = unit * file.array("uncertainty/noise").astype(float)
-    return Uncertainty(spacing, _optics_in(file, "uncertainty"), noise)
+    codes = file.array("uncertainty/codes") / _STEPS
+    rows = file.array("uncertainty/scales")[:, None] * codes * np.abs(codes)
+    counts = np.cumsum(file["uncertainty_rows"])
+    noise, scattering, blotches, emission = np.split(rows, counts[:-1])
+    optics = OpticalErrors(scattering, blotches, emission)
+    return Uncertainty(file["uncertainty_spacing"], optics, noise)
 
 
-def uncertainty_contents(uncertainty: Uncertainty | None) -> dict[str, Any]:
-    """Three digits are plenty for an error, so half precision keeps a series small."""
+def uncertainty_contents(uncertainty: Uncertainty | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Attributes and arrays. A series stays small with one byte for the signed root of a value."""
     if uncertainty is None:
-        return {}
-    unit = float(np.abs(uncertainty.noise).max(initial=0)) or 1.0
-    return {
-        "uncertainty/scales": np.array([uncertainty.spacing, unit]),
-        "uncertainty/noise": (uncertainty.noise / unit).astype(np.float16),
-        **_optics_contents(uncertainty.optics, "uncertainty"),
-    }
+        return {}, {}
+    parts = [uncertainty.noise, *(getattr(uncertainty.optics, name) for name in _OPTICS)]
+    rows = np.vstack(parts)
+    scales = np.abs(rows).max(axis=1)
+    roots = np.sign(rows) * np.sqrt(np.abs(rows) / np.where(scales > 0, scales, 1)[:, None])
+    return (
+        {"uncertainty_spacing": uncertainty.spacing, "uncertainty_rows": list(map(len, parts))},
+        {"uncertainty/scales": scales, "uncertainty/codes": np.rint(_STEPS * roots).astype("i1")},
+    )
 
 
 def error_model_in(file: Reader) -> ErrorModel | None:
@@ -58,8 +64,8 @@ def error_model_contents(errors: ErrorModel | None) -> dict[str, Any]:
 
 
 def _optics_in(file: Reader, group: str) -> OpticalErrors:
-    return OpticalErrors(*(file.array(f"{group}/{name}").astype(float) for name in _OPTICS))
+    return OpticalErrors(*(file.array(f"{group}/{name}") for name in _OPTICS))
 
 
 def _optics_contents(errors: OpticalErrors, group: str) -> dict[str, Any]:
-    return {f"{group}/{name}": getattr(errors, name).astype(np.float16) for name in _OPTICS}
+    return {f"{group}/{name}": getattr(errors, name) for name in _OPTICS}

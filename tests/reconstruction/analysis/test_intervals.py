@@ -96,7 +96,7 @@ def test_every_kind_of_image_carries_its_interval_through_its_file(box, method, 
     bright, empty = measured(load_result(tmp_path / "result.h5"))
     truth = box.model.scene.mesh.lumped_mass @ box.scanner.truth()
     assert 0.5 * truth < bright.amount_low < truth < bright.amount_high < 2 * truth
-    assert bright.amount_high == pytest.approx(measured(result)[0].amount_high, rel=1e-3)
+    assert bright.amount_high == pytest.approx(measured(result)[0].amount_high, rel=3e-3)
     assert empty.amount_low <= empty.amount < empty.amount_high < 0.2 * truth
     assert empty.amount_low >= 0 or not method
     assert read_uncertainty(tmp_path / "result.h5").spacing == result.uncertainty.spacing
