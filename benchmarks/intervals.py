@@ -9,29 +9,23 @@ The intervals were designed on the seeds 0 and 1. Arguments: the number of mice,
 
 import sys
 import tempfile
-import tomllib
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-import tomlkit
 from scipy.stats import norm
 
+from benchmarks.mice import simulate
 from benchmarks.report import table
 from reconstruction import Method, Solver, build_model
 from reconstruction.analysis.meter import Meter
 from reconstruction.analysis.regions import Ball
 from reconstruction.analysis.standard import make_standard
 from reconstruction.building.optical_errors import BLOTCHES, EMISSION
-from reconstruction.calibration.calibrate import calibrate
-from reconstruction.readers.stacks import write_stack
-from reconstruction.setup.config import Config
-from simulator import SimulatedScanner
 
-MOUSE = Path(__file__).parents[1] / "configs" / "mouse.toml"
-MODEL_SPACING, DATA_SPACING = 1.4, 1.15
+SPACING = 1.4
 SCATTERING, WELL_KNOWN = 0.2, 0.05
 PLACES = np.array([[14.0, 47.0, 10.0], [22.0, 54.5, 10.0], [14.0, 62.0, 10.0], [22.0, 69.0, 10.0]])
 RADIUS = 5.0
@@ -44,63 +38,43 @@ METHODS = {
 
 
 def draw_mice(count, seed):
-    """The `[noise]` and the phantom of each mouse."""
+    """The arguments of `simulate` for each mouse."""
     rng = np.random.default_rng(seed)
     strata = norm.ppf((np.arange(count) + 0.5) / count)
     factors = np.exp([sd * rng.permutation(strata) for sd in (SCATTERING, *EMISSION)]).T
     for number, (scattering, emission_musp, emission_mua) in enumerate(factors.tolist()):
-        bench = {
-            "shift": [*rng.uniform(-1.5, 1.5, 2).tolist(), 0.0],
-            "turn": rng.uniform(-3, 3, 3).tolist(),
+        centers = PLACES + rng.uniform(-1, 1, PLACES.shape) * [1, 0.5, 2.5]
+        phantom = [
+            {"center": center, "radius": rng.uniform(1.5, 2.2), "value": rng.uniform(0.008, 0.015)}
+            for center in centers.tolist()
+        ]
+        yield {
+            "seed": 100 * seed + number,
+            "phantom": phantom,
             "musp_factor": scattering,
             "musp_blotches": BLOTCHES[0],
             "mua_blotches": BLOTCHES[1],
             "emission_musp_factor": emission_musp,
             "emission_mua_factor": emission_mua,
         }
-        centers = PLACES + rng.uniform(-1, 1, PLACES.shape) * [1, 0.5, 2.5]
-        phantom = [
-            {"center": center, "radius": rng.uniform(1.5, 2.2), "value": rng.uniform(0.008, 0.015)}
-            for center in centers.tolist()
-        ]
-        yield {"bench": bench, "seed": 1000 * seed + number}, phantom
 
 
-def settings_of(noise, phantom):
-    """What is true, and what the lab knows."""
-    mouse = tomllib.loads(MOUSE.read_text())
-    mouse["sources"]["count"], mouse["detectors"]["count"] = [5, 9, 1], [36, 60, 1]
-    optics = mouse["optics"]["excitation"] | {"musp": 0.7}
-    true = mouse | {
-        "mesh": {"shape": "mouse", "spacing": DATA_SPACING},
-        "optics": {"excitation": optics},
-        "noise": {"camera": mouse["noise"]["camera"], **noise},
-        "phantom": phantom,
-    }
-    known = {key: mouse[key] for key in ("version", "support", "sources", "detectors", "readings")}
-    known["mesh"] = {"shape": "mouse", "spacing": MODEL_SPACING}
-    known["optics"] = {"excitation": {"mua": 0.02, "musp": 0.7, "musp_uncertainty": SCATTERING}}
-    return true, known
+def model_of(fitted, scattering):
+    excitation = fitted.optics.excitation.model_copy(update={"musp_uncertainty": scattering})
+    optics = fitted.optics.model_copy(update={"excitation": excitation})
+    return build_model(fitted.model_copy(update={"optics": optics}))
 
 
-def study_mouse(noise, phantom, also_well_known):
+def study_mouse(drawn, also_well_known):
     """The true amounts, the targets' measures by method, and the first target as a standard."""
-    true, known = settings_of(noise, phantom)
-    scanner = SimulatedScanner(Config.model_validate(true))
-    scan = scanner.record()
-    balls = [Ball(tuple(target["center"]), RADIUS) for target in phantom]
-    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
-        config, frames, fitted = (Path(name, x) for x in ("lab.toml", "light.tif", "fitted.toml"))
-        config.write_text(tomlkit.dumps(known))
-        write_stack(frames, scan.excitation, scanner.frame_shape)
-        calibrate(config, frames, fitted)
-        model = build_model(fitted)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        mouse = simulate(folder=Path(folder), spacing=SPACING, shift=2.0, turn=4.0, **drawn)
+        fitted = mouse.calibrated()[0]
+        model = model_of(fitted, SCATTERING)
         solvers = {name: Solver(model, method) for name, method in METHODS.items()}
         if also_well_known:
-            settings = tomlkit.parse(fitted.read_text())
-            settings["optics"]["excitation"]["musp_uncertainty"] = WELL_KNOWN
-            fitted.write_text(tomlkit.dumps(settings))
-            solvers["well known"] = Solver(build_model(fitted), METHODS["non-negative"])
+            solvers["well known"] = Solver(model_of(fitted, WELL_KNOWN), METHODS["non-negative"])
+    scan, balls = mouse.scan, [Ball(tuple(x["center"]), RADIUS) for x in drawn["phantom"]]
     meter, truths = Meter(model.scene, balls), scan.metadata["amounts"]
     results = {name: s.solve(scan.readings, scan.excitation) for name, s in solvers.items()}
     measures = {
@@ -127,9 +101,8 @@ def intervals(measures, field="amount"):
 
 
 def main(count=12, seed=100):
-    noises, phantoms = zip(*draw_mice(count, seed), strict=True)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        mice = list(pool.map(study_mouse, noises, phantoms, np.arange(count) == 0))
+        mice = list(pool.map(study_mouse, draw_mice(count, seed), np.arange(count) == 0))
     truths, measures, standards = zip(*mice, strict=True)
     everything = np.concatenate(truths)
     rows = [
@@ -151,7 +124,6 @@ def main(count=12, seed=100):
     headings = ["image", "truth inside", "median interval over amount"]
     headings.append("amount over true: 5%, median, 95%")
     table(f"Intervals of {len(everything)} targets in {count} mice", headings, rows)
-    return mice
 
 
 if __name__ == "__main__":

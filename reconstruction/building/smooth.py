@@ -98,7 +98,7 @@ def _lattice(problem: Problem) -> HatBasis:
     mesh = problem.mesh
     between_nodes = (mesh.volumes.sum() / len(mesh.points)) ** (1 / mesh.dimension)
     wanted = _TISSUE_SPACING if problem.unit == "mm" else mesh.diagonal / 16
-    hats = HatBasis.on(mesh, float(max(wanted, 2.5 * between_nodes)))
+    hats = HatBasis.on(mesh, float(max(wanted, 2 * between_nodes)))
     while (excess := len(hats.knots) / _MOST_KNOTS) > 1:
         hats = HatBasis.on(mesh, 1.05 * hats.spacing * excess ** (1 / mesh.dimension))
     return hats

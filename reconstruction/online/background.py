@@ -54,7 +54,7 @@ def has_background(model: Model, spectrum: Spectrum) -> bool:
     # Boundary optodes see so little below the surface that any image of theirs looks even.
     if model.background is None or not model.compression.space.euclidean:
         return False
-    return _share(model, spectrum, _level(model, spectrum, 0.2)) > _PLAIN
+    return _share(model, spectrum, _level(model, spectrum, 0.3)) > _PLAIN
 
 
 def background_coordinates(model: Model, result: Result) -> Floats | float:

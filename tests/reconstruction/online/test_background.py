@@ -156,11 +156,11 @@ def test_a_prior_for_wide_targets_is_refused():
         Method(background=True, prior="tv")
 
 
-def test_many_targets_do_not_grow_on_a_negative_glow(box):
+def test_many_targets_are_not_taken_for_a_glow(box):
     centres = np.array([[6, 6, 6], [18, 6, 6], [6, 14, 6], [18, 14, 6]])
     distances = np.linalg.norm(box.model.scene.mesh.points[:, None] - centres, axis=2)
     truth = 0.01 * (distances.min(axis=1) < 2.1)
-    solver = Solver(box.model, replace(BACKGROUND, alpha=box.alpha, strength=0.003))
+    solver = Solver(box.model, replace(BACKGROUND, alpha=box.alpha / 100))
     result = solver.solve(box.dense.readings(truth))
     assert amount(box, result.concentration) == pytest.approx(amount(box, truth), rel=0.05)
 
