@@ -88,6 +88,9 @@ class Bench:
         usable = (darkest.reshape(light.shape) > _EDGE * light) & (light > noise_floor(light))
         if (links := self.measurement.rules.links) is not None:
             usable &= links[np.arange(len(light))]
+        if self.binning.trivial:
+            # Wider bins were cleaned of their dead pixels.
+            usable &= ~channel_mask("detectors.dead", self.config.detectors.dead, light.shape[1])
         table = (light * usable)[:, self.grid.ravel()]
         table = table.reshape(self.measurement.problem.view_count, -1, self.grid.size)
         table[:, channel_mask("sources.dead", self.config.sources.dead, table.shape[1])] = 0

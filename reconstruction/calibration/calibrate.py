@@ -62,7 +62,11 @@ def calibrate(
     source = source or mesh_source(settings)
     jointly = only is None and has_camera(settings, source.mesh)
     modelled = for_the_fit(settings, source.mesh) if jointly else settings
-    problem = make_problem(modelled, source)
+    with warnings.catch_warnings():
+        if jointly:
+            # Which beams miss the body is not known until its pose is.
+            warnings.filterwarnings("ignore", ".* look past the mesh")
+        problem = make_problem(modelled, source)
     if not (problem.unit and problem.has_point_optodes):
         raise FluostreamError("A calibration needs point optodes, and optics with mua and musp.")
     rules = reading_rules(modelled, problem)
@@ -164,7 +168,7 @@ def _misfit(comparison: Comparison) -> float:
 
 def _warnings(config: Config, found: Calibration) -> tuple[str, ...]:
     texts = []
-    if found.misfit_after > _POOR_MISFIT:
+    if found.misfit_after > _POOR_MISFIT and not found.misplacement:
         texts.append(
             f"The readings still differ from the model by {percent(found.misfit_after)}, so the "
             "fitted absorption is rough. Check musp, the body's surface and where the optodes lie."

@@ -47,7 +47,7 @@ def calibrate_camera(
         misfit_before=rms(fit.before),
         misfit_after=rms(fit.after),
         pairs=sum(np.count_nonzero(view.used) for view in fit.after),
-        warnings=(),
+        warnings=verdict.doubts(fit),
         before=_compare(fit.before, len(bench.grid)),
         after=_compare(fit.after, len(bench.grid)),
         misplacement=Misplacement(

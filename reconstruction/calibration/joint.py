@@ -160,16 +160,16 @@ def _gauss_newton(
 
     body, held = experiment.body, undetermined(experiment, unknowns[GEOMETRY], sum(felt))
     geometry = np.diag(_GEOMETRY_SPREADS**-2) + held.rows.T @ held.rows / _PINNED**2
-    smoothness = body.smoothness
 
     def posterior(own: Bools, spread: float) -> tuple[float, Floats, Floats]:
         """Twice the log evidence, the most probable unknowns, and their precision."""
         regions = np.where(own, REGION_SPREAD, _PINNED)
         spreads = np.concatenate([SHADING_SPREADS, [_COMMON_SPREAD], regions])
-        precision = hessian + block_diag(geometry, np.diag(spreads**-2), smoothness / spread**2)
+        prior = block_diag(geometry, np.diag(spreads**-2), body.smoothness / spread**2)
+        precision = hessian + prior
         factor = cho_factor(precision)
         best = cho_solve(factor, pull)
-        volume = np.log(np.diag(factor[0])).sum() + len(smoothness) * np.log(spread)
+        volume = np.log(np.diag(factor[0])).sum() + len(body.smoothness) * np.log(spread)
         return best @ pull - 2 * volume, best, precision
 
     # The largest part sets the common factor.
@@ -187,7 +187,7 @@ def _gauss_newton(
 
 @dataclass(frozen=True)
 class _Noise:
-    """Robust standard deviations of the misfit: of each `pair`, and of what a `bin`'s share."""
+    """Robust standard deviations of the misfit: of each `pair`, and of each `bin`'s gain."""
 
     pair: float
     bin: float

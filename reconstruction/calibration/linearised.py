@@ -49,9 +49,8 @@ class Experiment:
 
         Its derivative would swamp that of the body's shape, and make every step far too short.
         """
-        return self.beams.widened(0.35 * self.body.grain), self.sight.widened(
-            0.22 * self.body.grain
-        )
+        grain = self.body.grain
+        return self.beams.widened(0.35 * grain), self.sight.widened(0.22 * grain)
 
 
 class ViewMisfit:
@@ -72,15 +71,16 @@ class ViewMisfit:
         self._experiment, self._view, self._coarse = experiment, view, coarse
         self._unknowns, error = unknowns, unknowns[GEOMETRY]
         alignment, surface = experiment.alignment, experiment.body.surface
-        motions = alignment.beams(error, view), alignment.camera(error, view)
-        self._beams, self._sight = map(Landing, experiment.blurred, motions, [surface] * 2)
+        of_beams, of_camera = alignment.beams(error, view), alignment.camera(error, view)
+        self._beams = Landing(experiment.blurred[0], of_beams, surface)
+        self._sight = Landing(experiment.blurred[1], of_camera, surface)
         self._fields = coarse.fields(self._beams.loads)
         self.modelled = self.coarse_light = coarse.read(self._sight.loads, self._fields).T
         if exact:
-            beams, sight = map(
-                Landing, (experiment.beams, experiment.sight), motions, [surface] * 2
-            )
-            self.modelled = exact.read(sight.loads, exact.fields(beams.loads)).T
+            fields = exact.fields(Landing(experiment.beams, of_beams, surface).loads)
+            self.modelled = exact.read(
+                Landing(experiment.sight, of_camera, surface).loads, fields
+            ).T
         self.is_exact = exact is not None
         self.measured = experiment.light[view]
 
@@ -147,7 +147,7 @@ class ViewMisfit:
         seen = np.flatnonzero(self.fitted.any(axis=0))
         fitted, light = self.fitted[:, seen], self.coarse_light[:, seen]
         beams, bins = np.nonzero(fitted)
-        slopes = np.empty((len(beams), len(self._unknowns)), np.float32)
+        slopes = np.zeros((len(beams), len(self._unknowns)), np.float32)
         sources, detectors = self._fields, coarse.fields(self._sight.loads[:, seen])
 
         # No new solves: the lines of sight move over the sources' fields, and the reverse.
@@ -167,7 +167,6 @@ class ViewMisfit:
             slopes[beams == beam, OPTICS] = -(absorbers @ products).T
 
         for_each(absorb, range(len(light)))
-        slopes[:, SHADING] = 0
         slopes /= light[fitted][:, None]
         slopes[:, SHADING] = self._shading[seen[bins]]
 

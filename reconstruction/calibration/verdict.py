@@ -16,7 +16,7 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, percent, point_text
 from reconstruction.core.progress import Progress
 
-_DOUBTFUL = 0.07  # a misfit at which mistakes are looked for
+_DOUBTFUL, _ROUGH = 0.07, 0.1  # the misfits at which mistakes are looked for, and a fit warns
 _MOST_STRAY = 0.03
 _BRIGHT = 0.1  # the share of a frame's peak above which light must come from the body
 _FARTHEST, _MOST_TURN = 0.65, 25.0  # in the radius of what is seen, 12 mm for a mouse; in degrees
@@ -62,6 +62,17 @@ def check(bench: Bench, experiment: Experiment, fit: JointFit, progress: Progres
         raise FluostreamError(f"{name} {cause}")
 
 
+def doubts(fit: JointFit) -> tuple[str, ...]:
+    """The warnings of a fit that has passed its `check`."""
+    if (misfit := systematic(fit.after)) < _ROUGH:
+        return ()
+    return (
+        f"Beyond their noise, the frames still differ from the model by {percent(misfit)}, so the "
+        "pose and the absorption are rough. Look at the outline in the calibration's picture, and "
+        "check musp and that the animal has kept its shape.",
+    )
+
+
 def _fault(fit: JointFit) -> str:
     """What shows that a fit has failed, if anything does."""
     if (stray := _stray(fit)) > _MOST_STRAY:
@@ -102,7 +113,8 @@ def _likeliest(bench: Bench, experiment: Experiment, fit: JointFit) -> list[tupl
         trials.append((_unlikeness(trial.light, views), text, trial))
     as_given = _unlikeness(experiment.light, fit.before)
     trials.sort(key=lambda trial: trial[0])
-    return [(text, trial) for score, text, trial in trials[:_TRIED] if score < as_given]
+    worst = min(as_given, 1.5 * trials[0][0])
+    return [(text, trial) for score, text, trial in trials[:_TRIED] if score <= worst < np.inf]
 
 
 def _other_models(bench: Bench, experiment: Experiment) -> Iterator[tuple[str, Experiment]]:

@@ -61,10 +61,11 @@ def test_one_factor_mends_all_regions(lab, tmp_path, off):
     assert "# from the CT" in (tmp_path / "fitted.toml").read_text()
 
 
-def test_only_a_region_that_the_data_determine_gets_its_own_factor(lab):
-    found = calibrate(
-        lab("mua = { 2 = 0.025, 3 = 0.01, default = 0.02 }, musp = 1.0"), lab.excitation
-    )
+@pytest.mark.parametrize("only", [None, "absorption"])
+def test_only_a_region_that_the_data_determine_gets_its_own_factor(lab, only):
+    given = lab("mua = { 2 = 0.025, 3 = 0.01, default = 0.02 }, musp = 1.0")
+    found = calibrate(given, lab.excitation, only=only)
+    assert (found.mua_map is None) == (only == "absorption")
     assert found.own == pytest.approx({"2": 2}, rel=0.05)
     assert found.factor == pytest.approx(1, abs=0.03)
 
@@ -97,10 +98,10 @@ def test_absorption_keeps_the_form_in_which_it_was_given(fibres, tmp_path, form)
 def test_a_mistake_in_the_readings_is_named(lab, tmp_path, spoil, words):
     np.save(tmp_path / "spoilt.npy", spoil(lab.frames))
     with pytest.raises(FluostreamError, match=words):
-        calibrate(lab(OPTICS), tmp_path / "spoilt.npy", tmp_path / "fitted.toml")
+        calibrate(lab(OPTICS), tmp_path / "spoilt.npy", tmp_path / "fitted.toml", only="absorption")
     assert not (tmp_path / "fitted.toml").exists()
 
 
 def test_a_wrong_unit_is_named(lab):
     with pytest.raises(FluostreamError, match="mua and musp seem to be in 1/cm"):
-        calibrate(lab("mua = 0.24, musp = 10.0"), lab.excitation)
+        calibrate(lab("mua = 0.24, musp = 10.0"), lab.excitation, only="absorption")

@@ -10,7 +10,7 @@ import tomlkit
 from scipy.ndimage import gaussian_filter
 
 from reconstruction import FluostreamError, load_config
-from reconstruction.calibration import body, camera
+from reconstruction.calibration import body, camera, linearised
 from reconstruction.calibration.calibrate import calibrate
 from reconstruction.calibration.gains import logarithm
 from reconstruction.calibration.joint import misfits
@@ -91,6 +91,11 @@ class Lab:
         return np.linalg.norm(errors, axis=1).max()
 
 
+@pytest.fixture(autouse=True)
+def few_pairs(monkeypatch):
+    monkeypatch.setattr(linearised, "_MOST_PAIRS", 1500)
+
+
 @pytest.fixture(scope="module")
 def meshes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bodies")
@@ -167,29 +172,20 @@ def test_reflection_serves(meshes, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("mesh", "pose", "words"),
+    ("mesh", "middle", "turn"),
     [
-        ({"shape": "box", "size": [70.0, 70.0, 10.0], "spacing": 2.5}, [-35.0, -35, -5], "slide"),
-        ({"shape": "cylinder", "radius": 9.0, "height": 70.0, "spacing": 2.2}, None, "spin"),
+        ({"shape": "box", "size": [70.0, 70.0, 10.0], "spacing": 2.5}, [35.0, 35.0, 5.0], 0.0),
+        ({"shape": "cylinder", "radius": 9.0, "height": 70.0, "spacing": 2.2}, [0, 0, 35.0], 90.0),
     ],
 )
-def test_what_the_frames_do_not_show_is_left_alone(tmp_path, mesh, pose, words):
-    middle = make_problem(Config.model_validate(_bare(mesh))).mesh.bounds.mean(axis=0)
-    pose = {"shift": (-middle).tolist(), "turn": [0.0 if pose else 90.0, 0.0, 0.0]}
-    bench = {"mua_blotches": 0.2, "beam_offset": [0.0, 1.0, 0.0]}
-    lab = Lab(tmp_path, mesh, bench, pose=pose)
+def test_what_the_frames_do_not_show_is_left_alone(tmp_path, mesh, middle, turn):
+    pose = {"shift": [-x for x in middle], "turn": [turn, 0.0, 0.0]}
+    lab = Lab(tmp_path, mesh, {"mua_blotches": 0.2, "beam_offset": [0.0, 1.0, 0.0]}, pose=pose)
     fitted = lab.calibrate()
-    misplacement = lab.found.misplacement
-    assert np.abs(misplacement.shift).max() < 0.15
-    assert np.abs(misplacement.turn).max() < 1
+    assert np.abs(lab.found.misplacement.shift).max() < 0.15
+    assert np.abs(lab.found.misplacement.turn).max() < 0.5
     assert fitted.sources.offset == pytest.approx([0, 1, 0], abs=0.25)
-    assert words in lab.found.summary()
-
-
-def _bare(mesh):
-    optodes = {"kind": "ring", "count": 1}
-    optics = {"excitation": {"mua": 0.02, "musp": 0.8}}
-    return {"mesh": mesh, "optics": optics, "sources": optodes, "detectors": optodes}
+    assert "a slide or a spin" in lab.found.summary()
 
 
 @pytest.mark.parametrize(
@@ -201,18 +197,17 @@ def _bare(mesh):
         (None, {"pose": {"turn": [0.0, 0.0, 40.0]}}, r"seems shifted .* -3\d\)°"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*1/cm", "ignore:.*look past")
+@pytest.mark.filterwarnings("ignore:.*1/cm")
 def test_a_failure_is_explained_although_the_body_is_misplaced(moved, spoil, changes, words):
     with pytest.raises(FluostreamError, match=words):
         moved.calibrate(spoil and spoil(moved.frames), **changes)
     assert not (moved.folder / "fitted.toml").exists()
 
 
-@pytest.mark.parametrize("cubes", [250], ids=["lattice"])
-def test_each_derivative_agrees_with_differences(meshes, tmp_path, monkeypatch, cubes):
+def test_each_derivative_agrees_with_differences(meshes, tmp_path, monkeypatch):
     optics = {"excitation": {"mua": {"1": 0.015, "2": 0.03}, "musp": 0.8}}
     lab = Lab(tmp_path, meshes[0], {}, stage=STAGE | {"angles": [40.0]}, optics=optics)
-    monkeypatch.setattr(body, "_COARSE_CUBES", cubes)
+    monkeypatch.setattr(body, "_COARSE_CUBES", 250)
     monkeypatch.setattr(body, "_FADING", 9.0)
     seen = []
 
