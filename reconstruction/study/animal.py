@@ -15,7 +15,6 @@ from reconstruction.core.atomic import write_atomically
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import Progress, silent
-from reconstruction.core.signature import Signature
 from reconstruction.model.model import Model
 from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.mesh_file import MeshFile
@@ -120,21 +119,17 @@ class Preparation:
         build = partial(self._build, config or animal.settings)
         return self._update({animal.model: "model"}, inputs, build)
 
-    @property
+    @cached_property
     def model(self) -> Model:
-        if self.build and self._model is None:
-            remedy = "Give each worker more memory, or loosen the tolerance."
-            Memory(self._memory).require(self._animal.model.stat().st_size, "the model", remedy)
-        self._model = self._model or load_model(self._animal.model)
-        return self._model
+        if self.build.fresh and self._model:
+            return self._model
+        remedy = "Give each worker more memory, or loosen the tolerance."
+        Memory(self._memory).require(self._animal.model.stat().st_size, "the model", remedy)
+        return load_model(self._animal.model)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.calibration.warnings + self.build.warnings))
-
-    def suits(self, signature: Signature) -> bool:
-        """False if the model is at hand and is another build, as on another host it may be."""
-        return self._model is None or not signature.differences(self._model.compression.signature)
 
     def _update(self, outputs: Outputs, inputs: str, make: Callable[[], str | None]) -> Record:
         # A step that failed would fail again for each of the animal's scans, and as slowly.

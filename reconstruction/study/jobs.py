@@ -138,7 +138,7 @@ class Runner:
     def image(self, job: Job) -> tuple[Result, bool]:
         """The job's result, and whether it had to be solved for."""
         stored = _stored(job)
-        if stored and self.preparation.suits(stored.signature):
+        if stored and self._may_keep(job, stored):
             return stored, False
         self._ledger.check({job.result: "result"})
         self._save(job, self._solve(job))
@@ -147,21 +147,15 @@ class Runner:
 
     def measure(self, job: Job, result: Result, meter: Meter) -> Measurement:
         """A linear image gets deviations, which are stored with it, since they need the model."""
-        deviations: dict[str, float] = {}
-        if job.choices.method.linear and result.fit.pairs:
-            ((stored, _),) = read_images(job.result)
-            deviations = stored.deviations
-            if any(region.key not in deviations for region in meter.regions):
-                model = self.preparation.model
-                if not self.preparation.suits(result.signature):
-                    return self.measure(job, self.image(job)[0], meter)
-                if self._deviations is None or self._deviations[0] is not meter:
-                    self._deviations = meter, Deviations(model, meter.regions)
-                with serial_blas():
-                    found = self._deviations[1](result)
-                if found:
-                    deviations = deviations | found
-                    self._save(job, result, deviations)
+        deviations = _stored_deviations(job)
+        if _lacks_deviations(job, result, meter):
+            if self._deviations is None or self._deviations[0] is not meter:
+                self._deviations = meter, Deviations(self.preparation.model, meter.regions)
+            with serial_blas():
+                found = self._deviations[1](result)
+            if found:
+                deviations |= found
+                self._save(job, result, deviations)
         standard = job.choices.standard
         return measurement_of(
             result, meter, file=job.result.name, deviations=deviations, standard=standard
@@ -200,13 +194,27 @@ class Runner:
 
     def _outcome(self, job: Job) -> Outcome:
         result, fresh = self.image(job)
-        self._meter = self._meter or Meter(result.scene, job.choices.balls, job.choices.above)
-        measurement = self.measure(job, result, self._meter)
+        measurement = self.measure(job, result, self._meter_for(job, result))
         self.report(job, result, measurement)
         # In a study each model stands for an animal of its own, also where they share a mesh.
         conditions = replace(Conditions.of(result), mesh=result.signature.model)
         about = measurement, result.fit, conditions
         return Outcome(job.line, result.scan.status, measurement.warnings, *about, fresh)
+
+    def _meter_for(self, job: Job, result: Result) -> Meter:
+        self._meter = self._meter or Meter(result.scene, job.choices.balls, job.choices.above)
+        return self._meter
+
+    def _may_keep(self, job: Job, stored: Result) -> bool:
+        """Not if the model is new or needed, and is another build, as on another host it may be."""
+        needs_model = job.choices.method.linear and _lacks_deviations(
+            job, stored, self._meter_for(job, stored)
+        )
+        if not (needs_model or self.preparation.has_built):
+            return True
+        model = self.preparation.model
+        differences = stored.signature.differences(model.compression.signature)
+        return not differences and stored.certificate.same_reduction(model.certificate)
 
     def _solve(self, job: Job) -> Result:
         """The result holds every warning on the way to it, so that each travels with it."""
@@ -259,6 +267,16 @@ def _stored(job: Job) -> Result | None:
     except FluostreamError:
         return None
     return result if result.scan.metadata.get(INPUTS) == job.inputs else None
+
+
+def _stored_deviations(job: Job) -> dict[str, float]:
+    ((stored, _),) = read_images(job.result)
+    return dict(stored.deviations)
+
+
+def _lacks_deviations(job: Job, result: Result, meter: Meter) -> bool:
+    wanted = meter.regions if job.choices.method.linear and result.fit.pairs else []
+    return not {region.key for region in wanted} <= _stored_deviations(job).keys()
 
 
 def _explained(error: Exception) -> str:

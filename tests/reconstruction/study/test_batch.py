@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas
 import pytest
@@ -122,8 +123,11 @@ def test_a_folder_of_format_version_2_needs_no_new_solve(tmp_path):
     assert solved(folder / "study.csv", folder / "out") == (set(), 0)
     after = pandas.read_csv(folder / "out/summary.csv")
     pandas.testing.assert_frame_equal(after[before.columns], before)
+    # A new ball needs the model, which comes out a little different on another host.
+    with h5py.File(folder / "out/m1.h5", "r+") as file:
+        file.attrs["error_bound"] *= 1.01
     ball = Choices(Method(), (Ball((0, 0), 3),))
-    assert solved(folder / "study.csv", folder / "out", ball)[1] == 1
+    assert solved(folder / "study.csv", folder / "out", ball) == ({"m1"}, 1)
     assert (pandas.read_csv(folder / "out/summary.csv").amount_sd > 0).all()
 
 
