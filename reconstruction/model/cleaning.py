@@ -36,7 +36,8 @@ def as_float(readings: NDArray[Any], out: Floats) -> None:
 class Channel:
     """The light in one channel: frames (n, detectors) above the dark level.
 
-    `unusable` includes `saturated`. `statistics` and `excitation` are as in a tally.
+    `values` may be the raw frames themselves, and must not be written to. `unusable` includes
+    `saturated`. `statistics` and `excitation` are as in a tally.
     """
 
     values: Floats
@@ -77,15 +78,14 @@ class Cleaning:
         ]
 
     def _clean(self, frames: NDArray[Any], dark: "_Dark | None") -> Channel:
-        if self.bins is None:
+        if self.bins is None and (frames.dtype != float or np.ma.isMaskedArray(frames)):
             raw, frames = frames, np.empty(frames.shape)
             as_float(raw, frames)
         absent, saturated = self._faults(frames, dark)
         if self.bins is not None:
             return _binned(self.bins, frames, dark, absent, saturated)
-        if dark:
-            frames -= dark.pixels
-        return Channel(frames, _flags(frames, absent, saturated), _flags(frames, saturated))
+        values = frames - dark.pixels if dark else frames
+        return Channel(values, _flags(frames, absent, saturated), _flags(frames, saturated))
 
     def _faults(self, frames: NDArray[Any], dark: "_Dark | None") -> tuple[Ints, Ints]:
         """The flat indices of the absent pixels, and of the saturated ones."""

@@ -88,9 +88,9 @@ class DataSpace:
         return np.ones((1, 1))
 
     def accumulate(self, tally: Tally, sources: Ints, frames: Floats) -> None:
-        """Weight these sources' frames in place, and add them."""
+        """Weight these sources' frames, and add them."""
         if self.weighted:
-            frames *= self.weights(sources)
+            frames = frames * self.weights(sources)
         tally.energy[sources] = squared_rows(frames)
         self._add(tally.matrix, sources, frames)
 
@@ -192,6 +192,6 @@ class LegacyBornSpace(DataSpace):
 
     def accumulate(self, tally: Tally, sources: Ints, frames: Floats) -> None:
         scales = self.fit_weights(sources)
-        frames *= self.weights(sources) * scales
+        frames = frames * (self.weights(sources) * scales)
         tally.energy[sources] = squared_rows(frames)
         self._add(tally.matrix, sources, frames * scales)

@@ -92,18 +92,20 @@ class Preprocessing:
         with np.errstate(all="ignore"):
             frames = _scaled(self.cleaning.emission(readings), scales[0])
             if self.emission_gain is not None:
-                np.divide(frames.values, self.emission_gain[sources, None], out=frames.values)
+                frames = replace(frames, values=frames.values / self.emission_gain[sources, None])
             if excitation is not None and self.born:
                 light = _scaled(self.cleaning.excitation(excitation), scales[1])
                 frames = self._normalised(sources, frames, light, ignored, rule)
             elif self.bleed:
-                np.subtract(frames.values, self.bleed * self.light(sources), out=frames.values)
+                frames = replace(frames, values=frames.values - self.bleed * self.light(sources))
         dropped = frames.unusable | ignored
         if not dropped.any():
             return frames
-        np.copyto(frames.values, 0, where=dropped)
         return replace(
-            frames, unusable=frames.unusable & ~ignored, saturated=frames.saturated & ~ignored
+            frames,
+            values=np.where(dropped, 0, frames.values),
+            unusable=frames.unusable & ~ignored,
+            saturated=frames.saturated & ~ignored,
         )
 
     def fingerprint(self) -> str:
@@ -127,7 +129,7 @@ class Preprocessing:
     ) -> Channel:
         values = emission.values
         if self.bleed:
-            values -= self.bleed * excitation.values
+            values = values - self.bleed * excitation.values
         usable = np.broadcast_to(~(excitation.unusable | ignored), values.shape)
         light = self.light(sources)
         saturated = emission.saturated | excitation.saturated
@@ -137,7 +139,7 @@ class Preprocessing:
             waiting = np.where(usable, excitation.values, 0)
             return Channel(values, emission.unusable | ~usable, saturated, statistics, waiting)
         ratio = born_ratio(excitation.values, light, usable)
-        values *= ratio.factors
+        values = values * ratio.factors
         unusable = emission.unusable | ratio.blind | ~(np.abs(values) < ABSURD)
         if rule == "bright":
             unusable |= ratio.dim
