@@ -67,6 +67,9 @@ def test_the_tutorial_and_its_script(script, monkeypatch):
     assert in_steps == pytest.approx(at_once, rel=1e-3)
     assert [at_once, blanked.regions["ball 1"].amount] == pytest.approx([AMOUNT] * 2, rel=0.2)
 
+    columns = pd.read_csv("mouse1/amounts.csv").columns.drop(["centroid_y", "centroid_z"])
+    assert [name for name in columns if f"`{name}`" not in PAGES[ROOT / "docs/measuring.md"]] == []
+
     found = script(ROOT / "examples/files_to_amounts.py", ".")["found"]
     brightest = found.measurement.regions["target 1"]
     assert found.redone == ()
@@ -80,7 +83,7 @@ def test_the_python_page_and_the_instruments_script(script, tmp_path):
     names = {}
     exec(solving, names)
     assert names["ball"].amount == pytest.approx(AMOUNT, rel=0.1)
-    with processes.Pipeline(tmp_path / "mouse.hdf5", tmp_path) as pipeline:
+    with processes.Pipeline(tmp_path / "mouse.hdf5", tmp_path, forked=True) as pipeline:
         pipeline.compressor(), pipeline.reconstructor()
         exec(streaming.replace("5570", str(pipeline.port)), names)
         script(ROOT / "examples/stream_frames.py", pipeline.port)
