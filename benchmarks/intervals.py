@@ -1,8 +1,8 @@
 """How often the 90% interval of an amount holds the truth, in mice whose optics are unknown.
 
-Each mouse is misplaced, has organs that the lab has not labelled, and gives data from another mesh.
-Its scattering and its emission's optics are drawn as the interval assumes, one from each stratum of
-their distributions. It is calibrated, built and solved with the defaults.
+Each mouse is misplaced, has blotches and organs that the lab does not know, and gives data from
+another mesh. Its scattering and its emission's optics are drawn as the interval assumes, one from
+each stratum of their distributions. It is calibrated, built and solved with the defaults.
 
 The intervals were designed on the seeds 0 and 1. Arguments: the number of mice, and the seed.
 """
@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 from benchmarks.mice import simulate
 from benchmarks.report import table
@@ -23,7 +23,7 @@ from reconstruction import Method, Solver, build_model
 from reconstruction.analysis.meter import Meter
 from reconstruction.analysis.regions import Ball
 from reconstruction.analysis.standard import make_standard
-from reconstruction.building.optical_errors import BLOTCHES, EMISSION
+from reconstruction.building.optical_errors import EMISSION
 
 SPACING = 1.4
 SCATTERING, WELL_KNOWN = 0.2, 0.05
@@ -40,8 +40,9 @@ METHODS = {
 def draw_mice(count, seed):
     """The arguments of `simulate` for each mouse."""
     rng = np.random.default_rng(seed)
-    strata = norm.ppf((np.arange(count) + 0.5) / count)
-    factors = np.exp([sd * rng.permutation(strata) for sd in (SCATTERING, *EMISSION)]).T
+    # In so few mice, causes that happen to go together would decide the coverage.
+    strata = qmc.LatinHypercube(3, scramble=False, optimization="random-cd", rng=rng).random(count)
+    factors = np.exp(norm.ppf(strata) * [SCATTERING, *EMISSION])
     for number, (scattering, emission_musp, emission_mua) in enumerate(factors.tolist()):
         centers = PLACES + rng.uniform(-1, 1, PLACES.shape) * [1, 0.5, 2.5]
         phantom = [
@@ -52,8 +53,6 @@ def draw_mice(count, seed):
             "seed": 100 * seed + number,
             "phantom": phantom,
             "musp_factor": scattering,
-            "musp_blotches": BLOTCHES[0],
-            "mua_blotches": BLOTCHES[1],
             "emission_musp_factor": emission_musp,
             "emission_mua_factor": emission_mua,
         }

@@ -17,8 +17,8 @@ from reconstruction.forward.problem import Problem
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.model.uncertainty import OpticalErrors
 
-# Standard deviations of log μs′ and log μa: of blotches, and of emission over excitation.
-BLOTCHES = 0.1, 0.35
+# Standard deviations of log μs′ and log μa: of organs and blotches, and of emission over excitation.
+_BLOTCHES = 0.15, 0.35
 EMISSION = 0.05, 0.1
 # A scattering that is known better than this is that of a phantom, which has few blotches.
 _PHANTOM = 0.05
@@ -66,7 +66,7 @@ def optical_errors(
     smoothing = hats.smoothing().astype("f4")
     normalised = _calibrated(ratio, of_light, light, pairs.sources, smoothing)
 
-    blotches = np.multiply(BLOTCHES, min(scattering / _PHANTOM, 1), dtype="f4")
+    blotches = np.multiply(_BLOTCHES, min(scattering / _PHANTOM, 1), dtype="f4")
     emission = emission_assumed * np.array(EMISSION)[:, None] * of_emission.sum(axis=1)
 
     def errors(derivatives: Floats, coupling: float) -> OpticalErrors:
@@ -113,7 +113,7 @@ def _calibrated(
     shapes = of_light[:, :, bright].reshape(-1, len(bright))
     shapes -= (shapes @ frames / np.maximum(frames.sum(axis=0), 1))[:, sources[bright]]
     # The prior of log μa: blotches, and one factor for all.
-    prior = np.column_stack([BLOTCHES[1] * smoothing, np.ones(len(smoothing), "f4")])
+    prior = np.column_stack([_BLOTCHES[1] * smoothing, np.ones(len(smoothing), "f4")])
     effects = prior.T @ shapes[len(smoothing) :]
     covariance = effects.T.astype(float) @ effects + _MISFIT**2 * np.eye(len(bright))
     gains = solve(covariance, (prior @ effects).T @ of_amounts[1], assume_a="pos")
