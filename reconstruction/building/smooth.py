@@ -40,12 +40,14 @@ def background_tables(
     if not problem.has_point_optodes and min(problem.shape) > MOST_BOUNDARY_OPTODES:
         return None
     nodes, mass = np.arange(len(problem.mesh.points)), problem.mesh.lumped_mass
+    # The background is known to a few percent, so float32 serves.
+    single = {factor: factor.in_single_precision() for factor in set(factors)}
     tables = []
     for view in problem.views:
-        u = OptodeFields(factors[0], view.sources, nodes)
-        v = OptodeFields(factors[1], view.detectors, nodes)
+        u = OptodeFields(single[factors[0]], view.sources, nodes)
+        v = OptodeFields(single[factors[1]], view.detectors, nodes)
         few, many = (u, v) if u.count <= v.count else (v, u)
-        parts = (unit_columns(few.count, part) for part in blocks(few.count, 32 * WORKERS))
+        parts = (unit_columns(few.count, part) for part in blocks(few.count, 64 * WORKERS))
         table = np.hstack([many.adjoint(few.apply(part), mass) for part in parts])
         tables.append(table.T if few is u else table)
     light = excitation_table(factors[0], problem) if light is None else light

@@ -73,6 +73,7 @@ class Factor:
         self._place = dissection.place
         self._count = matrix.shape[0]
         self._steps: list[tuple[Batch, Floats]] = []
+        self._reaches: dict[bytes, Reach] = {}
         rows = matrix[dissection.order]
         levels = dissection.levels
         inboxes: list[list[_Update]] = [[] for _ in levels[0].batches]
@@ -164,6 +165,13 @@ class Factor:
 
     def reach(self, nodes: Ints) -> Reach:
         """The fronts that carry loads from `nodes`, which also suffice to solve for them."""
+        # Several steps of a build ask for the same optodes.
+        key = nodes.tobytes()
+        if key not in self._reaches:
+            self._reaches[key] = self._find_reach(nodes)
+        return self._reaches[key]
+
+    def _find_reach(self, nodes: Ints) -> Reach:
         marked = np.zeros(self._count + 1, bool)
         marked[self._place[nodes]] = True
         reach: Reach = []
