@@ -10,7 +10,7 @@ import numpy as np
 from reconstruction.building import advice
 from reconstruction.building.plan import BuildPlan, plan_build
 from reconstruction.building.reading_rules import reading_rules, scanner_fingerprint
-from reconstruction.building.reduce import reduce_problem
+from reconstruction.building.reduce import ReductionTask, reduce_problem
 from reconstruction.building.smooth import background_tables, with_smooth_parts
 from reconstruction.core.atomic import check_writable
 from reconstruction.core.errors import FluostreamError
@@ -84,7 +84,7 @@ def _model_of(
         light = fields.excitation_table(factors[0], problem)
         advice.check_light(problem, light, measured)
     tables = background_tables(problem, factors, light)
-    found = reduce_problem(problem, plan, factors, light, measured, memory, progress)
+    found = reduce_problem(ReductionTask(problem, plan, light, measured, memory, progress), factors)
     if problem.has_point_optodes and kind == "uniform" and config.version == 1:
         advice.check_balance(problem, found.penalty, light, measured)
 

@@ -186,7 +186,7 @@ class _View:
 
 
 class _Operator:
-    """W ∘ T, from images of Euclidean norm to the views' data (detectors, sources) side by side."""
+    """The operator W ∘ T, from images of Euclidean norm to the views' data side by side."""
 
     def __init__(
         self,

@@ -43,7 +43,7 @@ class PictureView:
 
 @lru_cache(maxsize=1)
 def _drawn(picture: Picture, width: int, height: int, colour: bool) -> list[Segment | Text]:
-    """Projections show every target. Daemons of version 0.1 send only slices."""
+    """Projections show every target. A message may hold slices alone."""
     image, layers = picture.image, picture.projections or picture.slices
     sizes = {
         axis: size

@@ -26,6 +26,18 @@ _POWER_STEPS = 12
 
 
 @dataclass(frozen=True)
+class ReductionTask:
+    """A problem to reduce. Its modelled excitation `light` and `measured` are tables of pairs."""
+
+    problem: Problem
+    plan: BuildPlan
+    light: Floats | None
+    measured: Bools
+    memory: Memory
+    progress: Progress
+
+
+@dataclass(frozen=True)
 class Reduction:
     """The reduced operator T_N and the space of its data. The norm of c is Σ w · `penalty` · c²."""
 
@@ -35,52 +47,36 @@ class Reduction:
     penalty: Floats
 
 
-def reduce_problem(
-    problem: Problem,
-    plan: BuildPlan,
-    factors: list[Factor],
-    light: Floats | None,
-    measured: Bools,
-    memory: Memory,
-    progress: Progress,
-) -> Reduction:
-    """`light` is the modelled excitation, and `measured` marks pairs; both sources × detectors.
-
-    `factors` is emptied, so that each can be freed as soon as it has served.
-    """
+def reduce_problem(task: ReductionTask, factors: list[Factor]) -> Reduction:
+    """`factors` is emptied, so that each can be freed as soon as it has served."""
+    plan = task.plan
     if plan.form == "table":
-        return _as_table(problem, plan, factors, light, measured, memory, progress)
-    found = _as_tensor(problem, plan, factors, light, measured, memory, progress)
+        return _as_table(task, factors)
+    found = _as_tensor(task, factors)
     if not plan.strict or not plan.reduction.relative_tolerance:
         return found
-    tolerance = plan.reduction.relative_tolerance * _measured_norm(found, measured)
+    tolerance = plan.reduction.relative_tolerance * _measured_norm(found, task.measured)
     if found.certificate.error_bound <= tolerance:
         return replace(found, certificate=replace(found.certificate, tolerance=tolerance))
     del found
     stricter = plan.reduction.model_copy(update={"tolerance": tolerance})
-    factors = fields.factorise(problem, memory, progress)
-    plan = replace(plan, reduction=stricter)
-    return _as_tensor(problem, plan, factors, light, measured, memory, progress)
+    factors = fields.factorise(task.problem, task.memory, task.progress)
+    return _as_tensor(replace(task, plan=replace(plan, reduction=stricter)), factors)
 
 
-def _as_tensor(
-    problem: Problem,
-    plan: BuildPlan,
-    factors: list[Factor],
-    light: Floats | None,
-    measured: Bools,
-    memory: Memory,
-    progress: Progress,
-) -> Reduction:
+def _as_tensor(task: ReductionTask, factors: list[Factor]) -> Reduction:
+    problem, plan = task.problem, task.plan
     parts: dict[str, Any] = {"view_count": problem.view_count, "weighting": plan.weights.kind}
-    if weights := factored_weights(plan.weights, problem, light, measured):
+    if weights := factored_weights(plan.weights, problem, task.light, task.measured):
         parts |= {"source_weights": weights[0], "detector_weights": weights[1]}
         sources, detectors = (
             problem.sources.scaled(weights[0]),
             problem.detectors.scaled(weights[1]),
         )
         problem = replace(problem, sources=sources, detectors=detectors)
-    found = reduce_tensor(problem, factors, plan.reduction, plan.sensitivity, memory, progress)
+    found = reduce_tensor(
+        problem, factors, plan.reduction, plan.sensitivity, task.memory, task.progress
+    )
     parts |= {
         "source_modes": found.source_modes,
         "detector_modes": found.detector_modes,
@@ -89,8 +85,8 @@ def _as_tensor(
     }
     space = DataSpace(**parts)
     if plan.form == "legacy-born":
-        assert light is not None
-        space = LegacyBornSpace(**parts, light=light)
+        assert task.light is not None
+        space = LegacyBornSpace(**parts, light=task.light)
     return Reduction(space, found.reduced, found.certificate, found.penalty)
 
 
@@ -109,15 +105,8 @@ def _measured_norm(found: Reduction, measured: Bools) -> float:
     return float(np.linalg.norm(table))
 
 
-def _as_table(
-    problem: Problem,
-    plan: BuildPlan,
-    factors: list[Factor],
-    light: Floats | None,
-    measured: Bools,
-    memory: Memory,
-    progress: Progress,
-) -> Reduction:
+def _as_table(task: ReductionTask, factors: list[Factor]) -> Reduction:
+    problem, plan, memory, progress = task.problem, task.plan, task.memory, task.progress
     support, views = np.flatnonzero(problem.support), problem.view_count
     mass = problem.mesh.lumped_mass[support]
     memory.require(
@@ -133,7 +122,7 @@ def _as_table(
         for side in (problem.sources, problem.detectors)
     )
     glow = np.vstack([(mass[:, None] * u_b).T @ v_b for u_b, v_b in zip(u, v, strict=True)])
-    table = pair_weights(plan.weights, problem, light, measured, glow)
+    table = pair_weights(plan.weights, problem, task.light, task.measured, glow)
     if not table.any():
         raise FluostreamError(NO_LIGHT)
     operator = WeightedOperator(u, v, np.ascontiguousarray(table.T), mass, plan.sensitivity)

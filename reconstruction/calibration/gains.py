@@ -11,7 +11,7 @@ from reconstruction.core.arrays import Bools, Floats
 
 
 class GainRemover:
-    """For tables of sources × detectors, of which only the pairs `used` count."""
+    """The projection that takes gains out of sources × detectors, over the pairs `used`."""
 
     def __init__(self, used: Bools) -> None:
         self._used = used
@@ -38,7 +38,7 @@ class GainRemover:
 
 @dataclass(frozen=True)
 class Likeness:
-    """log X ≈ `slope` · log L + gains. `unexplained` is the share of log X that this misses.
+    """The fit log X ≈ `slope` · log L + gains, which leaves a share of log X `unexplained`.
 
     Wrong absorption moves the slope. Readings in the wrong places leave much unexplained.
     """

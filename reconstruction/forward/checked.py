@@ -13,7 +13,7 @@ _MOST_RESIDUAL = 1e-9  # of the sum of the terms' sizes
 
 
 class CheckedSolver:
-    """A⁻¹ in float64, between sparse `loads` (mesh nodes, optodes) and the nodes `support`."""
+    """The map A⁻¹ in float64, between sparse `loads` (mesh nodes, optodes) and the `support`."""
 
     def __init__(self, matrix: csr_array, points: Floats, support: Ints) -> None:
         self._matrix, self._support = matrix, support

@@ -62,8 +62,11 @@ class Level:
 
 
 class Dissection:
-    """`order` lists the nodes as they are eliminated, `place` is its inverse, and `levels` run
-    from the leaves to the first cut. It serves every matrix with the pattern of `pattern`."""
+    """A nested dissection, which serves every matrix with the sparsity of `pattern`.
+
+    `order` lists the nodes as they are eliminated, `place` is its inverse, and `levels` run from
+    the leaves to the first cut.
+    """
 
     def __init__(self, points: Floats, pattern: csr_array) -> None:
         count = len(points)

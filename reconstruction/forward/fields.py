@@ -36,7 +36,7 @@ def factorise(problem: Problem, memory: Memory, progress: Progress = silent) -> 
 
 
 class OptodeFields:
-    """U = A⁻¹ · loads on the given `nodes`, for mixtures of the optodes."""
+    """The fluence U = A⁻¹ · loads on the given `nodes`, for mixtures of the optodes."""
 
     def __init__(self, factor: Factor, optodes: Optodes, nodes: Ints) -> None:
         self.count = len(optodes)
@@ -98,7 +98,7 @@ class OrthonormalBasis:
 
 
 class OrthonormalFields:
-    """`OptodeFields` in an orthonormal basis, as the reduction needs them."""
+    """The optodes' fluence in an orthonormal basis, as the reduction needs them."""
 
     def __init__(self, fields: OptodeFields, basis: OrthonormalBasis) -> None:
         self.count = fields.count

@@ -23,7 +23,7 @@ _WIDEST_SIDE_BY_SIDE = 5000
 
 @dataclass(frozen=True)
 class _Update:
-    """`values` (children, n, n) for the fronts `slots` of batch number `batch`, at `positions`."""
+    """Schur complements (children, n, n) for the fronts `slots` of a `batch`, at `positions`."""
 
     batch: int
     slots: Ints

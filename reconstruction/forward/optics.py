@@ -10,7 +10,7 @@ from reconstruction.geometry.mesh import refine_corner_values
 
 @dataclass(frozen=True)
 class Medium:
-    """-div(κ grad u) + μu = f with κ ∂ₙu + ρu = ρq on the surface.
+    """An optical medium: -div(κ grad u) + μu = f with κ ∂ₙu + ρu = ρq on the surface.
 
     Each coefficient has a value at each corner of each cell, or the shape (1, 1) if constant.
     `depth` is how far inside a surface source acts: 1/μs′ in tissue, else 0.

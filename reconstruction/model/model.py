@@ -22,7 +22,7 @@ class Model:
     """A certified reduced model, from `build_model` or `load_model`.
 
     `support` lists the nodes where c may differ from zero, and ‖c‖² = Σ `norm_weights` · c² over
-    them. A model that an older version built has no `background` and no `errors`.
+    them. A model's file may lack the `background` and the `errors`.
     `excitation_misfit` is the `light_misfit` that its calibration left, if it had one.
     """
 

@@ -1,4 +1,4 @@
-"""All that is kept of a scan."""
+"""A scan as the compressor keeps it."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ from reconstruction.model.statistics import STATISTICS
 
 @dataclass
 class Tally:
-    """All that is kept of a scan.
+    """The running projection M_KK of a scan, with masks of its received and invalid readings.
 
     `matrix` is M_KK, with zeros standing in for whatever was left out; the rest says what that
     was. `energy` is each source's sum of squared readings, and `lit` marks the detectors that

@@ -41,7 +41,7 @@ _FINEST_SINGLE_SELECTION = 1e-6
 
 
 class StoredFields:
-    """`Fields` that are all at hand, (nodes, optodes)."""
+    """Fields that are all at hand, (nodes, optodes)."""
 
     def __init__(self, fields: Floats) -> None:
         self._fields = fields
@@ -58,7 +58,7 @@ class StoredFields:
 
 @dataclass(frozen=True)
 class WholeOperator:
-    """T of some views, for all optodes: the `fields` of one side, and solves for the `other`.
+    """The unreduced T of some views: the `fields` of one side, and solves for the `other`.
 
     Solves are far cheaper many at a time, so the views share them. `views` has each one's optodes
     among those of `other` and of `fields`. Data are a list of the views' (detectors, sources).

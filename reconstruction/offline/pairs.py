@@ -29,7 +29,7 @@ _LOOSER = "Raise the tolerance, or use fewer optodes or larger bins."
 
 
 class WeightedOperator:
-    """W ∘ T between orthonormal bases, from each view's fields u and v (nodes, optodes).
+    """The operator W ∘ T in orthonormal bases, from each view's fields u, v (nodes, optodes).
 
     Its rows are the pairs whose weight (detectors, sources of all views) is not zero.
     """

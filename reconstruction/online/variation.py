@@ -57,7 +57,7 @@ def fit_variation(
 
 @dataclass(frozen=True)
 class _Problem:
-    """Half of the misfit and of α ‖x‖², plus the graph's variation of x / roots."""
+    """The objective: half of the misfit and of α ‖x‖², plus the graph's variation of x / roots."""
 
     misfit: LeastSquares
     graph: Graph

@@ -38,7 +38,7 @@ class FrameOptions:
 
 @dataclass(frozen=True)
 class Expected:
-    """`shape` is detectors × sources, and `frame` a camera's rows × columns.
+    """The form that readings must have: detectors × sources, and a camera's rows × columns.
 
     `pairs` are the linked pairs, which are known to be in the order of their file if `ordered`.
     `excitation` is set for a file that is given for its excitation readings. `beams` are the

@@ -67,7 +67,7 @@ def save_result(
         shared = path.with_name(f"mesh-{result.signature.mesh}.hdf5")
         mesh = stored(result.scene.mesh, "mesh")
         scene |= dict.fromkeys(mesh) | share(shared, {}, mesh)
-    # Release 1 would redo a result without its blank.
+    # A reader of format version 1 would redo a result without its blank.
     version = 2 if series or blank else 1
     write_file(path, "result", attributes, arrays | scene | blank, format_version=version)
 
