@@ -99,7 +99,7 @@ def intervals(measures, field="amount"):
     return np.array([[getattr(found, name) for found in measures] for name in names])
 
 
-def main(count=12, seed=100):
+def main(count=24, seed=100):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         mice = list(pool.map(study_mouse, draw_mice(count, seed), np.arange(count) == 0))
     truths, measures, standards = zip(*mice, strict=True)

@@ -17,8 +17,8 @@ from reconstruction.forward.problem import Problem
 from reconstruction.geometry.hats import HatBasis
 from reconstruction.model.uncertainty import OpticalErrors
 
-# Standard deviations of log μs′ and log μa: of organs and blotches, and of emission over excitation.
-_BLOTCHES = 0.15, 0.35
+# Standard deviations of log μs′ and log μa: from place to place, and of emission over excitation.
+_BLOTCHES = 0.12, 0.35
 EMISSION = 0.05, 0.1
 # A scattering that is known better than this is that of a phantom, which has few blotches.
 _PHANTOM = 0.05
