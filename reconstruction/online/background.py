@@ -23,11 +23,14 @@ from reconstruction.online.uncertainty import uncertainty_of
 _UNEVENNESS = 0.4
 # The error of a calibrated model in one coordinate, for data of norm 1. It weighs the glow's prior.
 _MODEL_ERROR = 3e-4
+# A large α shows a larger error: this one, for each unit of √α / ‖A‖.
+_ERROR_BY_ALPHA = 0.09
 # The factor on α and the L1 strength, at these shares of background in the signal. With the
 # smooth part of an image left to the glow, the L1 penalty takes over from α.
 _SHARES, _ALPHAS, _STRENGTHS = (0.0, 0.5), (1.0, 0.25), (0.003, 0.04)
-# Of the largest σ². Below this α targets break into spikes, and the glow takes what lies between.
-_LEAST_ALPHA = 1e-6
+# Of the largest σ². Below this range of α targets break into spikes, and the glow takes what lies
+# between. Above it they cost so much that the glow takes them whole.
+_ALPHA_RANGE = np.array([1e-6, 1e-3])
 # Of the largest σ²: the α of an image that shows the glow's level, and does not ring.
 _BLURRING = 3e-3
 # A part of the background may be wrong by this share of the signal without another fit.
@@ -114,7 +117,8 @@ class Separation:
     ) -> None:
         self._separator, self._scan, self._linear = separator, spectrum, linear
         self._share = _share(separator.model, spectrum, level)
-        self.noise = max(_MODEL_ERROR * float(np.linalg.norm(spectrum.data)), linear.noise)
+        error = max(_MODEL_ERROR, _ERROR_BY_ALPHA * linear.alpha**0.5 / spectrum.values.max())
+        self.noise = max(float(error * np.linalg.norm(spectrum.data)), linear.noise)
         self.unevenness = _UNEVENNESS * level / self.noise if level else 0.0
         columns = spectrum.data_of(separator.columns / separator.model.singular_values)
         self._free, self._blotches = free[:, None] * columns[:2], self.unevenness * columns[2:]
@@ -126,8 +130,8 @@ class Separation:
         """The targets with their best background, and its mean level and leak with their signs."""
         alpha = self._linear.alpha
         if self._linear.alpha_rule != "given":
-            least = _LEAST_ALPHA * self._scan.values.max() ** 2
-            alpha = float(max(np.interp(self._share, _SHARES, _ALPHAS) * alpha, least))
+            limits = _ALPHA_RANGE * self._scan.values.max() ** 2
+            alpha = float(np.clip(np.interp(self._share, _SHARES, _ALPHAS) * alpha, *limits))
         strength = float(np.interp(self._share, _SHARES, _STRENGTHS))
         targets = refine(self.spectrum, replace(self._linear, alpha=alpha), strength)
 

@@ -21,6 +21,8 @@ from reconstruction.online import sparse as sparse_prior
 from reconstruction.online.analyser import Analyser
 from reconstruction.online.graph import support_graph
 from reconstruction.setup.config import SupportConfig
+from simulator import SimulatedScanner
+from tests import cases
 from tests.convex import minimiser
 from tests.dense import Dense, distance
 from tests.reconstruction.test_views import posed, staged
@@ -181,3 +183,14 @@ def test_the_columns_of_a_stage_are_those_of_each_view():
     knots = HatBasis.on(model.scene.mesh, model.errors.spacing).knots
     middle = np.linalg.norm(knots - [12, 10, 6], axis=1).argmin()
     assert model.errors.normalised.scattering[0, middle] == pytest.approx(0.2, rel=0.3)
+
+
+def test_the_glow_does_not_take_a_target_if_the_model_is_rough(camera):
+    """The model's error makes the automatic α large here, and targets dear."""
+    noisy = SimulatedScanner(cases.config(cases.CAMERA, noise={"camera": {"offset": 0}}))
+    scan = noisy.record()
+    solvers = [Solver(camera.model, method) for method in (Method(nonnegative=True), BACKGROUND)]
+    plain, found = (solver.solve(scan.readings, scan.excitation) for solver in solvers)
+    assert plain.fit.alpha > 1e-3 * camera.model.singular_values[0] ** 2
+    expected = amount(camera, plain.concentration)
+    assert amount(camera, found.concentration) == pytest.approx(expected, rel=0.1)
