@@ -17,7 +17,7 @@ from reconstruction.forward.problem import Problem
 _STEPS = 12
 _SETTLED = 0.02
 REGION_SPREAD = 0.7  # how far the logarithm of a region's factor may be from the common one
-DETERMINED = 0.1  # the standard error of that logarithm below which the data decide it
+_DETERMINED = 0.1  # the standard error of that logarithm below which the data decide it
 # A wrong surface or wrong scattering moves many neighbouring readings together.
 _MOST_INDEPENDENT = 300
 _LEAST_ERROR = 0.01
@@ -127,5 +127,5 @@ def _determined(slopes: Floats, misfit: Floats, freedom: int) -> Bools:
     departures = (covariance @ (columns.T @ misfit) / variance)[1:]
     errors = np.sqrt(np.diag(covariance))[1:]
     own = np.zeros(count, bool)
-    own[others] = (errors < DETERMINED) & (np.abs(departures) > 2 * errors)
+    own[others] = (errors < _DETERMINED) & (np.abs(departures) > 2 * errors)
     return own

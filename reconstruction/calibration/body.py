@@ -19,7 +19,6 @@ from reconstruction.geometry.surface import Surface
 
 _COARSE_CUBES = 2600
 _MAP_CUBES, _FINEST_MAP = 200, 5.0  # mm: diffuse light shows no finer detail
-_CORRELATION = 0.8  # the length over which the map is correlated, in its spacings
 _FADING = 0.7  # light may fade by e^-0.7 from knot to knot
 
 
@@ -60,8 +59,8 @@ class Body:
         self.surface, self.medium, self.parts, self._memory = surface, medium, parts, memory
         mesh = surface.mesh
         self.hats = HatBasis.on(mesh, max(_FINEST_MAP, cube_side(mesh, _MAP_CUBES)))
-        # The precision of a map whose logarithm has a variance of 1.
-        self.smoothness = np.linalg.inv(self.hats.correlations(_CORRELATION * self.hats.spacing))
+        # The precision of a map whose logarithm has a variance of 1, correlated over a spacing.
+        self.smoothness = np.linalg.inv(self.hats.correlations(self.hats.spacing))
         self.depth = float(np.median(medium.depth))
         self.own, self.map = slice(1, 1 + len(parts)), slice(1 + len(parts), None)
         self.unknowns = 1 + len(parts) + len(self.hats.knots)
@@ -162,7 +161,8 @@ class Body:
 def lumped(mesh: Mesh, at_corners: Floats) -> Floats:
     """Each node's share of the integral of a coefficient."""
     shares = np.broadcast_to(at_corners, mesh.cells.shape) * mesh.volumes[:, None]
-    return np.bincount(mesh.cells.ravel(), shares.ravel(), len(mesh.points)) / mesh.cells.shape[1]
+    sums = np.bincount(mesh.cells.ravel(), shares.ravel(), len(mesh.points))
+    return np.asarray(sums / mesh.cells.shape[1])
 
 
 def cube_side(mesh: Mesh, cubes: int) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.sparse import csr_array
 
-from reconstruction.calibration.absorption import DETERMINED, REGION_SPREAD
+from reconstruction.calibration.absorption import REGION_SPREAD
 from reconstruction.calibration.linearised import (
     GEOMETRY,
     OPTICS,
@@ -32,10 +32,13 @@ _LARGEST_CHANGE, _SETTLED_CHANGE = 1.0, 0.1  # of log μa in a step
 _GEOMETRY_SPREADS = np.repeat([3.0, 6.0, 2.0, 2.0], 3)
 _COMMON_SPREAD = 2.0
 _MAP_SPREADS = (0.02, 0.1, 0.35)  # the evidence chooses among them
+_DOUBT = 4.0  # a wider prior must beat a narrower one clearly
+_FAR = 0.12
+_DETERMINED = 0.25  # the standard error of a region's logarithm, beside a free map
 _PINNED = 1e-5
 _HUBER = 1.5
 # A wrong surface or wrong scattering moves many neighbouring readings together.
-_MOST_INDEPENDENT = 800
+_MOST_INDEPENDENT = 200
 _LEAST_ERROR = 0.005
 
 
@@ -74,7 +77,7 @@ def fit_roughly(experiment: Experiment, start: Floats, progress: Progress = sile
         if history[-1] == np.inf:
             return replace(fit, after=views)
         # A misfit that rises shows a step that was too long, as does a fit that takes many.
-        setbacks = np.count_nonzero(np.diff(np.log(np.add(history, _LEAST_ERROR))) > 0.05)
+        setbacks = np.count_nonzero(np.diff(np.log(np.add(history, _LEAST_ERROR))) > 0.1)
         fit = _advanced(experiment, fit, views, caution=2**setbacks * max(step / 8, 1))
         stalled = step > 2 and history[-1] > np.clip(0.9 * history[-3], HOPELESS, 4 * HOPELESS)
         if fit.settled or stalled:
@@ -118,7 +121,7 @@ def _advanced(
     """The fit after as much of a step as can be trusted."""
     if not any(view.fitted.any() for view in views):
         return replace(fit, after=views, settled=False)
-    best, own, left_alone, precision = _gauss_newton(experiment, views, fit.unknowns)
+    best, own, left_alone, precision = _gauss_newton(experiment, views, fit)
     step = best - fit.unknowns
     in_mm = np.ones(GEOMETRY.stop)
     in_mm[TURN] = np.radians(experiment.alignment.radius)
@@ -145,15 +148,16 @@ def _advanced(
 
 
 def _gauss_newton(
-    experiment: Experiment, views: list[ViewMisfit], unknowns: Floats
+    experiment: Experiment, views: list[ViewMisfit], fit: JointFit
 ) -> tuple[Floats, Bools, tuple[str, ...], Floats]:
     """The most probable unknowns of the linearised problem, `own`, `left_alone` and its Hessian."""
-    views = [view for view in views if view.fitted.any()]
+    unknowns, views = fit.unknowns, [view for view in views if view.fitted.any()]
     noise = _Noise.of(views)
     grams, felt = zip(*in_parallel(partial(_gram, noise), views), strict=True)
     pairs = sum(np.count_nonzero(view.fitted) for view in views)
-    independent = _MOST_INDEPENDENT * np.sqrt(len(views))
-    gram = sum(grams) / (noise.pair**2 * max(pairs / independent, 1))
+    # Noise averages out over all pairs, and the systematic share of the misfit does not.
+    share = min(systematic(views) / max(rms(views), _LEAST_ERROR), 1)
+    gram = sum(grams) / (noise.pair**2 * (1 + share**2 * pairs / _MOST_INDEPENDENT))
     # The products were summed in single precision, which can leave them indefinite.
     hessian = gram[:-1, :-1] + np.diag(1e-5 * np.diag(gram)[:-1])
     pull = gram[:-1, -1] + hessian @ unknowns
@@ -175,12 +179,15 @@ def _gauss_newton(
     # The largest part sets the common factor.
     parts = OPTICS.start + np.arange(body.unknowns)[body.own]
     own = np.arange(len(parts)) != body.largest_part
-    trials = {spread: posterior(own, spread) for spread in _MAP_SPREADS}
-    spread = max(trials, key=lambda spread: trials[spread][0])
+    # Far from the solution the evidence sees only noise, and without a map organs pull the pose.
+    candidates = _MAP_SPREADS[-1:] if noise.pair * share > _FAR else _MAP_SPREADS
+    trials = {spread: posterior(own, spread) for spread in candidates}
+    spread = max(trials, key=lambda spread: trials[spread][0] - _DOUBT * np.log(spread))
     _, best, precision = trials[spread]
     if own.any():
         errors = np.sqrt(np.diag(np.linalg.inv(precision))[parts])
-        own &= (errors < DETERMINED) & (np.abs(best[parts]) > 2 * errors)
+        # A part stays free once it is, or it and the map would take turns to explain it.
+        own &= fit.own | (errors < _DETERMINED) & (np.abs(best[parts]) > 2 * errors)
         _, best, precision = posterior(own, spread)
     return best, own, held.motions, precision
 
