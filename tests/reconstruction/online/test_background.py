@@ -187,10 +187,10 @@ def test_the_columns_of_a_stage_are_those_of_each_view():
 
 def test_the_glow_does_not_take_a_target_if_the_model_is_rough(camera):
     """The model's error makes the automatic α large here, and targets dear."""
-    noisy = SimulatedScanner(cases.config(cases.CAMERA, noise={"camera": {"offset": 0}}))
-    scan = noisy.record()
+    scan = SimulatedScanner(cases.config(cases.CAMERA, noise={"camera": {}})).record()
     solvers = [Solver(camera.model, method) for method in (Method(nonnegative=True), BACKGROUND)]
-    plain, found = (solver.solve(scan.readings, scan.excitation) for solver in solvers)
+    frames = scan.readings - 100.0, scan.excitation - 100.0
+    plain, found = (solver.solve(*frames) for solver in solvers)
     assert plain.fit.alpha > 1e-3 * camera.model.singular_values[0] ** 2
     expected = amount(camera, plain.concentration)
     assert amount(camera, found.concentration) == pytest.approx(expected, rel=0.1)
