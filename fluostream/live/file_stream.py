@@ -43,7 +43,8 @@ class Receipt:
         return list(results.glob(f"*_{self.scan_id}.h5"))
 
     def has_final_result(self, results: Path) -> bool:
-        with suppress(FluostreamError):
+        # Windows refuses to open a file while it is being replaced.
+        with suppress(FluostreamError, OSError):
             return any(not is_provisional(load_result(path)) for path in self.files_in(results))
         return False
 

@@ -50,7 +50,10 @@ def write_slowly(path, content, pause=0.0):
 
 
 def final_results(folder):
-    results = list(map(load_result, folder.glob("*.h5")))
+    try:
+        results = list(map(load_result, folder.glob("*.h5")))
+    except (FluostreamError, PermissionError):  # on Windows, while one is being replaced
+        return []
     return results if all(result.fit.nonnegative for result in results) else []
 
 
