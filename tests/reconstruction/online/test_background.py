@@ -187,7 +187,9 @@ def test_the_columns_of_a_stage_are_those_of_each_view():
 
 def test_the_glow_does_not_take_a_target_if_the_model_is_rough(camera):
     """The model's error makes the automatic α large here, and targets dear."""
-    scan = SimulatedScanner(cases.config(cases.CAMERA, noise={"camera": {}})).record()
+    large = [{"center": [15.0, 8.0, 6.0], "radius": 4.5, "value": 0.01}]
+    config = cases.config(cases.CAMERA, noise={"camera": {}}, phantom=large)
+    scan = SimulatedScanner(config).record()
     solvers = [Solver(camera.model, method) for method in (Method(nonnegative=True), BACKGROUND)]
     frames = scan.readings - 100.0, scan.excitation - 100.0
     plain, found = (solver.solve(*frames) for solver in solvers)
