@@ -94,7 +94,7 @@ class Bench:
         table = (light * usable)[:, self.grid.ravel()]
         table = table.reshape(self.measurement.problem.view_count, -1, self.grid.size)
         table[:, channel_mask("sources.dead", self.config.sources.dead, table.shape[1])] = 0
-        return table
+        return np.asarray(table)
 
     def experiment(self, medium: Medium, parts: list[Floats], light: Floats) -> Experiment:
         """`parts` add up to the medium's μa, and `light` is `usable`."""

@@ -92,7 +92,7 @@ def _calibrate_absorption(
     problem, memory = measurement.problem, memory_of(config)
     light = measurement.light()
     used = measurement.trusted(light)
-    measurement.require_enough(np.count_nonzero(used), GainRemover(used).freedom)
+    measurement.require_enough(int(np.count_nonzero(used)), GainRemover(used).freedom)
     progress("Modelling the excitation light", None)
     start = Lighting(problem, problem.excitation, memory)
     _refuse_mistakes(config, measurement, start.light, memory, progress)

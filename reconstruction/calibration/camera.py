@@ -28,7 +28,7 @@ def calibrate_camera(
     light = measurement.light()
     table = bench.usable(light)
     usable = table.reshape(len(light), -1) > 0
-    measurement.require_enough(np.count_nonzero(usable), GainRemover(usable).freedom)
+    measurement.require_enough(int(np.count_nonzero(usable)), GainRemover(usable).freedom)
     experiment = bench.experiment(problem.excitation, list(parts.values()), table)
     body = experiment.body
 
@@ -46,7 +46,7 @@ def calibrate_camera(
         own={str(key): factor for key, factor, own in factors if own},
         misfit_before=rms(fit.before),
         misfit_after=rms(fit.after),
-        pairs=sum(np.count_nonzero(view.used) for view in fit.after),
+        pairs=sum(int(np.count_nonzero(view.used)) for view in fit.after),
         warnings=verdict.doubts(fit),
         before=_compare(fit.before, len(bench.grid)),
         after=_compare(fit.after, len(bench.grid)),

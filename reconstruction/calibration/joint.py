@@ -129,7 +129,7 @@ def _advanced(
     # The mesh's facets make the misfit seem more curved than it is, so steps creep along a valley.
     # Two in one direction begin a geometric series: go to its sum, and let the rest follow.
     if move @ last > 0.8 * np.linalg.norm(move) * np.linalg.norm(last) and move @ move < 0.25:
-        ratio = min(move @ last / (last @ last), 0.7)
+        ratio = min(float(move @ last / (last @ last)), 0.7)
         more, rest = step[GEOMETRY] * ratio / (1 - ratio), slice(GEOMETRY.stop, None)
         step[rest] -= np.linalg.solve(precision[rest, rest], precision[rest, GEOMETRY] @ more)
         step[GEOMETRY] += more
@@ -157,12 +157,12 @@ def _gauss_newton(
     pairs = sum(np.count_nonzero(view.fitted) for view in views)
     # Noise averages out over all pairs, and the systematic share of the misfit does not.
     share = min(systematic(views) / max(rms(views), _LEAST_ERROR), 1)
-    gram = sum(grams) / (noise.pair**2 * (1 + share**2 * pairs / _MOST_INDEPENDENT))
+    gram = np.sum(grams, axis=0) / (noise.pair**2 * (1 + share**2 * pairs / _MOST_INDEPENDENT))
     # The products were summed in single precision, which can leave them indefinite.
     hessian = gram[:-1, :-1] + np.diag(1e-5 * np.diag(gram)[:-1])
     pull = gram[:-1, -1] + hessian @ unknowns
 
-    body, held = experiment.body, undetermined(experiment, unknowns[GEOMETRY], sum(felt))
+    body, held = experiment.body, undetermined(experiment, unknowns[GEOMETRY], np.sum(felt, axis=0))
     geometry = np.diag(_GEOMETRY_SPREADS**-2) + held.rows.T @ held.rows / _PINNED**2
 
     def posterior(own: Bools, spread: float) -> tuple[float, Floats, Floats]:

@@ -135,7 +135,7 @@ class ViewMisfit:
     @cached_property
     def fitted(self) -> Bools:
         """As many of the pairs used as a fit needs. The choice stays while the body moves."""
-        share = _MOST_PAIRS / len(self._experiment.light) / max(np.count_nonzero(self.used), 1)
+        share = _MOST_PAIRS / len(self._experiment.light) / max(int(np.count_nonzero(self.used)), 1)
         return self.used & (np.random.default_rng(self._view).random(self.used.shape) < share)
 
     def slopes(self) -> tuple[Floats, Floats]:

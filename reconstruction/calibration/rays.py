@@ -84,7 +84,7 @@ class Alignment:
     def of(cls, config: Config, mesh: Mesh, camera: Projection) -> "Alignment":
         pose = pose_of(config, mesh)
         pixels = np.column_stack(camera.pixels(view_motions(config, mesh)[0](mesh.points)))
-        seen = ((pixels >= 0) & (pixels <= camera.raster.frame)).all(axis=1)
+        seen = ((pixels >= 0) & (pixels <= np.array(camera.raster.frame))).all(axis=1)
         weights, points = mesh.lumped_mass * (seen + 1e-9), pose(mesh.points)
         pivot = np.average(points, axis=0, weights=weights)
         radius = np.sqrt(np.average(squared_rows(points - pivot), weights=weights))

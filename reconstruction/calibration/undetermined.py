@@ -48,7 +48,7 @@ def undetermined(experiment: Experiment, error: Floats, felt: Floats) -> Undeter
     sight, stage = experiment.sight.projection.direction, alignment.stage
     of_the_stage = np.eye(3)
     if stage and np.ptp(np.mod(stage.angles, 360)):
-        of_the_stage = np.array([stage.axis / np.linalg.norm(stage.axis), sight])
+        of_the_stage = np.array([np.array(stage.axis) / np.linalg.norm(stage.axis), sight])
     blind = block_diag(depth, tilts, experiment.beams.projection.direction, of_the_stage)
     motions = {
         "the shift along the line of sight": depth,

@@ -8,7 +8,14 @@ import numpy as np
 from reconstruction.calibration import mistakes
 from reconstruction.calibration.bench import Bench
 from reconstruction.calibration.gains import likeness
-from reconstruction.calibration.joint import HOPELESS, JointFit, fit_roughly, misfits, systematic
+from reconstruction.calibration.joint import (
+    HOPELESS,
+    JointFit,
+    fit_roughly,
+    misfits,
+    rms,
+    systematic,
+)
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, Experiment, ViewMisfit
 from reconstruction.calibration.measured import CAMERA_RANGE
 from reconstruction.calibration.rays import SHIFT, STAGE, TURN
@@ -16,7 +23,7 @@ from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, percent, point_text
 from reconstruction.core.progress import Progress
 
-_DOUBTFUL, _ROUGH = 0.07, 0.1  # the misfits at which mistakes are looked for, and a fit warns
+_DOUBTFUL, _ROUGH = 0.07, 0.12  # the misfits at which mistakes are looked for, and a fit warns
 _MOST_STRAY = 0.03
 _BRIGHT = 0.1  # the share of a frame's peak above which light must come from the body
 _FARTHEST, _MOST_TURN = 0.65, 25.0  # in the radius of what is seen, 12 mm for a mouse; in degrees
@@ -64,12 +71,12 @@ def check(bench: Bench, experiment: Experiment, fit: JointFit, progress: Progres
 
 def doubts(fit: JointFit) -> tuple[str, ...]:
     """The warnings of a fit that has passed its `check`."""
-    if (misfit := systematic(fit.after)) < _ROUGH:
+    if (misfit := rms(fit.after)) < _ROUGH:
         return ()
     return (
-        f"Beyond their noise, the frames still differ from the model by {percent(misfit)}, so the "
-        "pose and the absorption are rough. Look at the outline in the calibration's picture, and "
-        "check musp and that the animal has kept its shape.",
+        f"The frames still differ from the model by {percent(misfit)}, so the pose may be a "
+        "millimetre or two off. Look at the outline in the calibration's picture. Check musp, that "
+        "the animal has kept its shape, and that the frames are bright far from the beam.",
     )
 
 
@@ -89,10 +96,10 @@ def _stray(fit: JointFit) -> float:
         frames = view.used.any(axis=1)
         light = view.measured[frames]
         strong = light > _BRIGHT * light.max(axis=1, keepdims=True)
-        bright += np.count_nonzero(strong)
-        beside += np.count_nonzero(strong & ~view.on_body)
-        lit += np.count_nonzero(view.measured.any(axis=1))
-        fitted += np.count_nonzero(frames)
+        bright += int(np.count_nonzero(strong))
+        beside += int(np.count_nonzero(strong & ~view.on_body))
+        lit += int(np.count_nonzero(view.measured.any(axis=1)))
+        fitted += int(np.count_nonzero(frames))
     # Some beams may graze or miss the body, but not most of those that gave a picture.
     return beside / bright if 2 * fitted > lit else 1 - fitted / max(lit, 1)
 

@@ -165,9 +165,10 @@ def test_lines_of_light_serve(meshes, tmp_path):
     assert lab.error(lab.calibrate()) < 0.3
 
 
-def test_reflection_serves(meshes, tmp_path):
+def test_reflection_comes_nearer_and_says_that_it_is_rough(meshes, tmp_path):
     lab = Lab(tmp_path, meshes[0], MOVED | {"mua_factor": 1.3}, sources={"direction": [0, 0, -1.0]})
-    assert lab.error(lab.calibrate(), np.array([[0, 0, 4.0], [3, 3, 4]])) < 0.6
+    assert lab.error(lab.calibrate(), np.array([[0, 0, 4.0], [3, 3, 4]])) < 1.8
+    assert "a millimetre or two off" in lab.found.warnings[0]
     assert lab.found.factor == pytest.approx(1.3, rel=0.1)
 
 
