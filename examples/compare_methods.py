@@ -1,10 +1,14 @@
-"""Solve one simulated scan in four ways, and score each image against the truth."""
+"""Solve one simulated scan in four ways, and score each image against the truth.
 
-from pathlib import Path
+fluostream build mouse-coarse -o model.hdf5
+fluostream simulate mouse-coarse --record scan.h5
+python examples/compare_methods.py model.hdf5 scan.h5
+"""
+
+import sys
 
 import fluostream as fs
 
-config = Path(__file__).parents[1] / "configs/mouse-coarse.toml"
 methods = {
     "linear": fs.Method(),
     "non-negative": fs.Method(nonnegative=True),
@@ -12,10 +16,14 @@ methods = {
     "total variation": fs.Method(prior="tv"),
 }
 
-model = fs.build_model(config)
-scanner = fs.SimulatedScanner(config)
-scan = scanner.record()
-first = fs.Solver(model).solve(scan.readings, scan.excitation)
+model = fs.load_model(sys.argv[1])
+scan = fs.read_scan(sys.argv[2], model.shape)
+first = fs.Solver(model).solve(
+    scan.readings,
+    scan.excitation,
+    exposure_ms=scan.exposure_ms,
+    excitation_exposure_ms=scan.excitation_exposure_ms,
+)
 # The scores take the true targets from the result's metadata.
 first.scan.metadata.update(scan.metadata)
 

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 import tomllib
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ import fluostream
 from fluostream.cli import app
 from reconstruction.setup import config
 from reconstruction.setup.section import Section
+from reconstruction.store.scan_file import save_scan
 from tests import pipeline as processes
 from tests.dense import distance
 
@@ -76,16 +78,28 @@ def test_the_tutorial_and_its_script(script, monkeypatch):
     assert brightest.amount_low < AMOUNT < brightest.amount_high
 
 
+@pytest.fixture(scope="module")
+def python_page(tmp_path_factory):
+    """The names that the page's first example leaves, and its model's file."""
+    folder, names = tmp_path_factory.mktemp("page"), {}
+    shutil.copytree(ROOT / "configs", folder / "configs")
+    with chdir(folder):
+        exec(marked("docs/python.md")[0], names)
+    return names, folder / "mouse.hdf5"
+
+
+def test_the_python_page(python_page):
+    ball = python_page[0]["ball"]
+    assert ball.amount == pytest.approx(AMOUNT, rel=0.1)
+    assert ball.amount_low < AMOUNT < ball.amount_high
+
+
 @pytest.mark.processes
-def test_the_python_page_and_the_instruments_script(script, tmp_path):
-    shutil.copytree(ROOT / "configs", "configs")
-    solving, streaming = marked("docs/python.md")
-    names = {}
-    exec(solving, names)
-    assert names["ball"].amount == pytest.approx(AMOUNT, rel=0.1)
-    with processes.Pipeline(tmp_path / "mouse.hdf5", tmp_path, forked=True) as pipeline:
+def test_the_instruments_of_the_page_and_the_script(python_page, script, tmp_path):
+    names, model = python_page
+    with processes.Pipeline(model, tmp_path, forked=True) as pipeline:
         pipeline.compressor(), pipeline.reconstructor()
-        exec(streaming.replace("5570", str(pipeline.port)), names)
+        exec(marked("docs/python.md")[1].replace("5570", str(pipeline.port)), names)
         script(ROOT / "examples/stream_frames.py", pipeline.port)
         results = pipeline.results(2)
     assert {result.scan.label for result in results} == {"mouse 7", "mouse 8"}
@@ -93,8 +107,10 @@ def test_the_python_page_and_the_instruments_script(script, tmp_path):
         assert distance(result.concentration, names["result"].concentration) < 1e-6
 
 
-def test_the_script_that_compares_methods(script):
-    scores = script(ROOT / "examples/compare_methods.py")["scores"]
+def test_the_script_that_compares_methods(python_page, script):
+    names, model = python_page
+    save_scan(names["scan"], Path("scan.h5"))
+    scores = script(ROOT / "examples/compare_methods.py", model, "scan.h5")["scores"]
     assert all(len(found) == len(TARGETS) for found in scores.values())
     for name in scores.keys() - {"linear"}:
         assert [score.amount for score in scores[name]] == pytest.approx([1, 1], rel=0.1)
@@ -166,4 +182,4 @@ def test_links_lead_somewhere():
             path = (page.parent / target).resolve() if target else page
             if not path.exists() or (anchor and anchor not in anchors(path)):
                 broken.append(f"{page.name}: {target}#{anchor}")
-    assert broken == []
+    assert not broken, "\n".join(broken)
