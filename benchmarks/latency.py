@@ -105,8 +105,8 @@ def preview_times(model, emission, excitation):
     for eighths in range(1, 8):
         absent = np.arange(len(emission)) >= eighths * len(emission) / 8
         so_far = np.ma.array(emission.T, mask=np.broadcast_to(absent, emission.T.shape))
-        tally = model.tally(so_far, excitation.T)
-        found.append(1e3 * timed(solver.draft, tally, running)[0])
+        compressed = model.compress_scan(so_far, excitation.T)
+        found.append(1e3 * timed(solver.draft, compressed, running)[0])
     return found
 
 
@@ -122,7 +122,7 @@ def of_mouse(folder, scans):
     )
     rng, shape = np.random.default_rng(0), model.compression.frame_shape
     gapped = [saturate(emission, shape, rng) for _ in range(scans or 20)]
-    gaps = np.unpackbits(model.tally(gapped[0].T, excitation.T).missing).sum()
+    gaps = np.unpackbits(model.compress_scan(gapped[0].T, excitation.T).missing).sum()
     # The two kinds take turns, so that both meet the same load on the machine.
     turns = [[frames, excitation] for new in gapped for frames in (emission, new)]
     found, previews = streamed(path, turns)

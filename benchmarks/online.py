@@ -20,6 +20,8 @@ if __name__ == "__main__":
     ours, rows = median_seconds(lambda: solver.redo(result), 51), []
     for within in (1e-2, 1e-3):
         image = result.concentration[model.support]
-        seconds, steps = baselines.cg_seconds(tensor, result.tally.matrix, ALPHA, image, within)
+        seconds, steps = baselines.cg_seconds(
+            tensor, result.compressed.matrix, ALPHA, image, within
+        )
         rows.append([within, steps, seconds, 1e3 * ours, seconds / ours])
     table("From M_KK to the image", ["CG stops within", "steps", "CG s", "ours ms", "ratio"], rows)

@@ -20,7 +20,7 @@ import zmq
 
 from acquisition.compressor.checkpoint import Checkpoint
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import decode_tally
+from acquisition.protocol.compressed_scans import decode_compressed
 from benchmarks.releases import ROOT, settings_of
 from benchmarks.report import table
 from benchmarks.stream_sender import send_scans
@@ -117,7 +117,7 @@ def turn(tree, folder, compression, scans, **options):
         message = wire.decode_control(checkpoint.read("outbox", checkpoint.scans("outbox")[0]))
     for made in (pipeline.state, folder / "raw"):
         shutil.rmtree(made, ignore_errors=True)
-    return Turn(sent["rate"], megabytes, decode_tally(message, compression)[1].matrix)
+    return Turn(sent["rate"], megabytes, decode_compressed(message, compression)[1].matrix)
 
 
 def compare(folder, pool, other, config, frames, scans):

@@ -157,8 +157,8 @@ def _starts(pipeline, model):
 
 def _judge(model, folder, results, scans, kills):
     sources, frame = model.shape[1], model.compression.frame_shape
-    compress = model.compression.tally
-    streamed = {int(result.scan.id, 16): result.tally for result in results if result.complete}
+    compress = model.compression.compressed
+    streamed = {int(result.scan.id, 16): result.compressed for result in results if result.complete}
     recorded = {int(path.stem[-32:], 16): path for path in recordings_in(folder / "raw")}
     whole = streamed.keys() & recorded.keys()
     errors = [0.0]
@@ -167,8 +167,8 @@ def _judge(model, folder, results, scans, kills):
         expected = compress(*stacks, *camera_exposures(number, sources)).matrix
         scan = read_recording(recorded[number], model.shape, frame)
         exposures = scan.exposure_ms, scan.excitation_exposure_ms
-        for tally in (streamed[number], compress(scan.readings, scan.excitation, *exposures)):
-            errors.append(np.linalg.norm(tally.matrix - expected) / np.linalg.norm(expected))
+        for compressed in (streamed[number], compress(scan.readings, scan.excitation, *exposures)):
+            errors.append(np.linalg.norm(compressed.matrix - expected) / np.linalg.norm(expected))
     files = len(results) + len(recordings_in(folder / "raw"))
     return Outcome(
         kills=kills,

@@ -12,7 +12,7 @@ import reconstruction
 import simulator
 from acquisition.dashboard.board import Board
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import decode_tally
+from acquisition.protocol.compressed_scans import decode_compressed
 from reconstruction import Method, Solver, load_config, load_model, load_result, read_scan
 from reconstruction.setup.problem import make_problem
 from tests.acquisition.bench import Bench
@@ -59,12 +59,14 @@ def test_the_checkpoint_resumes(model, tmp_path):
     shutil.copy(V1 / "state.sqlite", tmp_path)
     bench = Bench(model, tmp_path)
     bench.send(MESSAGES["FRAME"])
-    tallies = [
-        tally.matrix for info, tally in bench.collect().values() if info.status == "complete"
+    compressed_scans = [
+        compressed.matrix
+        for info, compressed in bench.collect().values()
+        if info.status == "complete"
     ]
-    assert len(tallies) == 2
-    for matrix in tallies:
-        assert distance(matrix, load_result(V1 / "result.h5").tally.matrix) < 1e-12
+    assert len(compressed_scans) == 2
+    for matrix in compressed_scans:
+        assert distance(matrix, load_result(V1 / "result.h5").compressed.matrix) < 1e-12
 
 
 def test_the_messages(model):
@@ -84,8 +86,8 @@ def test_the_messages(model):
     )
     bench.compressor.outbox.receive(b"r", MESSAGES["HELLO"], 0)
     assert [wire.decode(offer).kind.name for offer in bench.offers] == ["ACK", "TALLY"]
-    tally = decode_tally(wire.decode(MESSAGES["TALLY"]), model.compression)[1]
-    assert distance(tally.matrix, load_result(V1 / "result.h5").tally.matrix) < 1e-12
+    compressed = decode_compressed(wire.decode(MESSAGES["TALLY"]), model.compression)[1]
+    assert distance(compressed.matrix, load_result(V1 / "result.h5").compressed.matrix) < 1e-12
     board = Board()
     for name in ("STATUS compressor", "STATUS reconstructor", "IMAGE"):
         board.receive(MESSAGES[name], 0)

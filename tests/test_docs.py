@@ -131,7 +131,7 @@ def test_the_protocols_scanner(fibres, pipeline, script):
     pipeline.compressor(), pipeline.reconstructor()
     script("scanner.py", "readings.npy", pipeline.port)
     (result,) = pipeline.results(1)
-    assert distance(result.tally.matrix, fibres.compressed(fibres.scan.readings)) < 1e-12
+    assert distance(result.compressed.matrix, fibres.compressed(fibres.scan.readings)) < 1e-12
 
 
 def test_configurations_in_the_docs_are_valid():

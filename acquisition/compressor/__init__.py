@@ -1,1 +1,1 @@
-"""The daemon that folds frames into tallies."""
+"""The daemon that folds frames into compressed scans."""

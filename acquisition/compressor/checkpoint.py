@@ -35,7 +35,7 @@ class _Stamp(NamedTuple):
 class Checkpoint:
     """Tables of checksummed messages by scan id.
 
-    "open" has the tallies that may still grow, "outbox" those whose result is not yet on disk,
+    "open" has the scans that may still grow, "outbox" those whose result is not yet on disk,
     and "closed" the last ACK of each ended scan, so that its late frames stay out. "damaged" keeps
     the entries that could not be used. `salvaged` tells that the file itself was found damaged.
     """

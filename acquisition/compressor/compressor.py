@@ -10,7 +10,7 @@ from acquisition.compressor.open_scan import OpenScan
 from acquisition.compressor.outbox import Send
 from acquisition.compressor.scans import Scans
 from acquisition.protocol import defaults, wire
-from acquisition.protocol.tallies import scan_of, signature_of
+from acquisition.protocol.compressed_scans import scan_of, signature_of
 from acquisition.protocol.wire import Control, Frame, Kind, Malformed
 from reconstruction.core.signature import Signature
 from reconstruction.model.compression import Compression
@@ -97,7 +97,7 @@ class Compressor:
     def _preview(self, scan: OpenScan, now: float) -> None:
         left = scan.seconds_left(now)
         pause = _PREVIEW_SECONDS
-        gaps = scan.tally.missing is not None
+        gaps = scan.compressed.missing is not None
         if gaps and left is not None and scan.last_frame > self._previewed:
             # The fewer gaps the last frames add to those it knows, the sooner the image is there.
             pause = min(max(left, _LAST_PREVIEW_SECONDS), pause)

@@ -29,14 +29,16 @@ def run_compressor(
         compression = load_compression(model)
         scanners = ScannerSockets(network, where, compression.signature.detectors)
         small = wire.MAX_CONTROL_BYTES
-        tallies = network.listen(zmq.ROUTER, where, Port.TALLIES, maxmsgsize=small, sndhwm=32)
+        compressed_scans = network.listen(
+            zmq.ROUTER, where, Port.COMPRESSED, maxmsgsize=small, sndhwm=32
+        )
         status = network.listen(zmq.PUB, where, Port.COMPRESSOR_STATUS, maxmsgsize=small, sndhwm=8)
         with closing(Checkpoint(state)) as checkpoint:
             compressor = Compressor(
                 compression,
                 checkpoint,
                 partial(offer, scanners.answered),
-                partial(offer, tallies),
+                partial(offer, compressed_scans),
                 time.monotonic(),
                 batch=batch,
                 stall_seconds=stall_seconds,
@@ -46,10 +48,10 @@ def run_compressor(
             )
             reporter = Reporter(compressor, time.monotonic())
             poller = zmq.Poller()
-            for socket in (*scanners.sockets, tallies):
+            for socket in (*scanners.sockets, compressed_scans):
                 poller.register(socket, zmq.POLLIN)
             while not stop.is_set():
-                _receive(poller, scanners, tallies, compressor)
+                _receive(poller, scanners, compressed_scans, compressor)
                 now = time.monotonic()
                 compressor.tick(now)
                 if now - reporter.last >= wire.STATUS_SECONDS:
@@ -66,11 +68,11 @@ def run_compressor(
 
 
 def _receive(
-    poller: zmq.Poller, scanners: ScannerSockets, tallies: Socket, compressor: Compressor
+    poller: zmq.Poller, scanners: ScannerSockets, compressed_scans: Socket, compressor: Compressor
 ) -> None:
     for socket, _ in poller.poll(50):
-        if socket is not tallies:
+        if socket is not compressed_scans:
             scanners.take(socket, compressor)
             continue
-        for peer, message in pending(tallies, 32):
+        for peer, message in pending(compressed_scans, 32):
             compressor.outbox.receive(peer or b"", message, time.monotonic())

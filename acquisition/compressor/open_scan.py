@@ -1,4 +1,4 @@
-"""A scan that is being compressed: its tally, and the frames that wait for the next batch."""
+"""A scan that is being compressed: its projection so far, and the frames of the next batch."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from acquisition.protocol.events import scan_name
 from acquisition.protocol.wire import Frame, pack_sources
 from reconstruction.core.arrays import Bools
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
-from reconstruction.model.tally import Tally
 from reconstruction.store.frames import Exposures, Form
 
 _BATCH_BYTES = 4 << 20
@@ -46,7 +46,7 @@ class Batch:
             self.fold()
 
     def fold(self) -> None:
-        """Add the waiting frames to their scan's tally."""
+        """Add the waiting frames to their compressed scan."""
         if self._scan and self._sources:
             values = self._values[: len(self._sources)]
             self._compress(self._scan, self._sources, values, self._exposures)
@@ -58,7 +58,7 @@ class Batch:
         form = scan.form
         channels = values.reshape(len(sources), form.channels, -1)
         self._compression.add(
-            scan.tally,
+            scan.compressed,
             np.array(sources),
             channels[:, 0],
             channels[:, 1] if form.channels == 2 else None,
@@ -74,12 +74,17 @@ class OpenScan:
     """
 
     def __init__(
-        self, info: ScanInfo, tally: Tally, now: float, form: Form = _NO_FRAMES, raw_bytes: int = 0
+        self,
+        info: ScanInfo,
+        compressed: CompressedScan,
+        now: float,
+        form: Form = _NO_FRAMES,
+        raw_bytes: int = 0,
     ) -> None:
-        self.info, self.tally, self.form, self.raw_bytes = info, tally, form, raw_bytes
+        self.info, self.compressed, self.form, self.raw_bytes = info, compressed, form, raw_bytes
         self.key = bytes.fromhex(info.id)
-        self.taken = bytearray(tally.seen.tobytes())  # unlike tally.seen, with the batch
-        self.frames = tally.frames
+        self.taken = bytearray(compressed.seen.tobytes())  # unlike compressed.seen, with the batch
+        self.frames = compressed.frames
         self.heard = self.last_frame = now
         self.peer: bytes | None = None
         self.changed = False
@@ -103,7 +108,7 @@ class OpenScan:
             "poll": 0,
             "closed": closed,
             "status": self.info.status,
-            "durable": pack_sources(self.tally.seen),
+            "durable": pack_sources(self.compressed.seen),
         }
 
     def take(self, frame: Frame, now: float) -> None:

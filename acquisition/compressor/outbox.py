@@ -8,8 +8,8 @@ from itertools import islice
 from acquisition.compressor.alarms import Alarms
 from acquisition.compressor.checkpoint import BufferedCheckpoint
 from acquisition.protocol import wire
+from acquisition.protocol.compressed_scans import signature_of
 from acquisition.protocol.events import Events
-from acquisition.protocol.tallies import signature_of
 from acquisition.protocol.wire import Kind, Malformed
 from reconstruction.core.signature import Signature
 
@@ -60,15 +60,15 @@ class Outbox:
     def wants_previews(self, now: float) -> bool:
         return self._previews and self.attached(now)
 
-    def put(self, scan: bytes, tally: bytes, now: float) -> None:
-        """A later tally of a scan replaces an earlier one."""
-        self._state.write("outbox", scan, tally)
+    def put(self, scan: bytes, compressed: bytes, now: float) -> None:
+        """A later compressed scan of a scan replaces an earlier one."""
+        self._state.write("outbox", scan, compressed)
         waiting = self._waiting.setdefault(scan, _Waiting(now))
         waiting.offered = -math.inf
         # The newest image is shown at once, even while older ones wait for room on a disk.
         if self.attached(now):
             waiting.offered = now
-            self._send(self._peer, tally)
+            self._send(self._peer, compressed)
 
     def preview(self, message: bytes) -> None:
         self._send(self._peer, message)
@@ -79,18 +79,18 @@ class Outbox:
             for scan, waiting in list(islice(self._waiting.items(), IN_FLIGHT)):
                 if now - waiting.offered > _RESEND_SECONDS:
                     waiting.offered = now
-                    if tally := self._tally(scan):
-                        self._send(self._peer, tally)
+                    if compressed := self._stored(scan):
+                        self._send(self._peer, compressed)
         self._watch_backlog(now)
 
-    def _tally(self, scan: bytes) -> bytes | None:
-        tally = self._state.read("outbox", scan)
+    def _stored(self, scan: bytes) -> bytes | None:
+        compressed = self._state.read("outbox", scan)
         # A checkpoint that is about to be renewed may yet give it back.
-        if tally is None and not self._state.checkpoint.disturbed:
+        if compressed is None and not self._state.checkpoint.disturbed:
             del self._waiting[scan]
             self._state.set_aside("outbox", scan)
             self._alarms.scan_lost(scan)
-        return tally
+        return compressed
 
     def _watch_backlog(self, now: float) -> None:
         oldest = next(iter(self._waiting.values()), None)
@@ -113,13 +113,15 @@ class Outbox:
         except wire.NewerVersion as error:
             self._send(peer, wire.refusal(str(error), retry=False))
         except Malformed as error:
-            self._events.warning(f"Ignored a message on the port for tallies: {error}.", "stray")
+            self._events.warning(
+                f"Ignored a message on the port for compressed scans: {error}.", "stray"
+            )
         self.offer(now)
 
     def _release(self, scan: bytes, checksum: str) -> None:
-        tally = self._state.read("outbox", scan) if scan in self._waiting else None
-        # The checksum tells this tally from an earlier one of the same scan.
-        if tally and checksum == wire.checksum(tally):
+        compressed = self._state.read("outbox", scan) if scan in self._waiting else None
+        # The checksum tells this compressed scan from an earlier one of the same scan.
+        if compressed and checksum == wire.checksum(compressed):
             del self._waiting[scan]
             self._state.write("outbox", scan, None)
 

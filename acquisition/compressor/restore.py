@@ -4,7 +4,7 @@ from acquisition.compressor.alarms import Alarms
 from acquisition.compressor.checkpoint import BufferedCheckpoint
 from acquisition.compressor.open_scan import OpenScan
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import decode_tally
+from acquisition.protocol.compressed_scans import decode_compressed
 from acquisition.protocol.wire import Control, Malformed
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.compression import Compression
@@ -50,10 +50,10 @@ def _entry(state: BufferedCheckpoint, table: str, key: bytes) -> Control:
 
 
 def _open_scan(message: Control, compression: Compression, now: float) -> OpenScan:
-    info, tally = decode_tally(message, compression)
+    info, compressed = decode_compressed(message, compression)
     exposures = (message.get(name, bool, False) for name in ("exposure", "excitation_exposure"))
     form = Form(message.get("channels", int), *exposures)
-    return OpenScan(info, tally, now, form, message.get("raw_bytes", int))
+    return OpenScan(info, compressed, now, form, message.get("raw_bytes", int))
 
 
 def _drop_if_resting(state: BufferedCheckpoint, table: str, message: Control) -> None:

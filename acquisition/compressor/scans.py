@@ -11,8 +11,8 @@ from acquisition.compressor.open_scan import Batch, OpenScan
 from acquisition.compressor.outbox import Outbox, Send
 from acquisition.compressor.restore import restore
 from acquisition.protocol import wire
+from acquisition.protocol.compressed_scans import encode_compressed
 from acquisition.protocol.events import Events
-from acquisition.protocol.tallies import encode_tally
 from acquisition.protocol.wire import Control, Frame, Kind
 from reconstruction.core.errors import FluostreamError
 from reconstruction.model.compression import Compression
@@ -69,7 +69,7 @@ class Scans:
         return ""
 
     def begin(self, info: ScanInfo, now: float) -> OpenScan:
-        scan = OpenScan(info, self._compression.empty_tally(), now)
+        scan = OpenScan(info, self._compression.empty_scan(), now)
         self.open[scan.key] = scan
         return scan
 
@@ -87,7 +87,7 @@ class Scans:
                     self.report(other, "superseded", now)
 
     def report(self, scan: OpenScan, status: str, now: float) -> None:
-        """Send the tally on as it is."""
+        """Send the compressed scan on as it is."""
         finished = time.time()
         scan.info, scan.changed = replace(scan.info, status=status), True
         if not scan.frames:
@@ -96,10 +96,10 @@ class Scans:
             self.events.warning(text, "empty")
             return
         self._batch.fold()
-        tally = self.encode(Kind.TALLY, scan, finished=finished, sent=time.time())
-        self.outbox.put(scan.key, tally, now)
+        compressed = self.encode(Kind.TALLY, scan, finished=finished, sent=time.time())
+        self.outbox.put(scan.key, compressed, now)
         text = f"Scan {scan.name} is {status}, with {scan.frames} of {len(scan.taken)} sources."
-        if empty := int(np.sum(scan.tally.statistics.get("empty", 0))):
+        if empty := int(np.sum(scan.compressed.statistics.get("empty", 0))):
             text += f" {empty} of their frames hold nothing but NaN."
         if status == "complete":
             self.events.info(text)
@@ -115,7 +115,7 @@ class Scans:
         """Unless it is aborted, a scan is complete if each source that works gave readings."""
         if status != "aborted":
             self._batch.fold()
-            status = "complete" if self._compression.is_whole(scan.tally) else "incomplete"
+            status = "complete" if self._compression.is_whole(scan.compressed) else "incomplete"
         self.open.pop(scan.key, None)
         self.report(scan, status, now)
         self._retire(scan)
@@ -151,7 +151,9 @@ class Scans:
         extra |= {"channels": scan.form.channels, "raw_bytes": scan.raw_bytes}
         if scan.form.has_exposures:
             extra |= scan.form._asdict()
-        return encode_tally(kind, scan.info, scan.tally, self._compression.signature.model, **extra)
+        return encode_compressed(
+            kind, scan.info, scan.compressed, self._compression.signature.model, **extra
+        )
 
     def _retire(self, scan: OpenScan) -> None:
         self.open.pop(scan.key, None)

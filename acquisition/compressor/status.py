@@ -43,10 +43,10 @@ class Reporter:
 
 
 def _progress(scan: OpenScan, now: float) -> dict[str, Any]:
-    tally, sources = scan.tally, len(scan.taken)
+    compressed, sources = scan.compressed, len(scan.taken)
     starts = np.unique(np.arange(_SIGNAL_BINS) * sources // _SIGNAL_BINS)
-    energies = np.add.reduceat(tally.energy, starts)
-    counts = np.add.reduceat(tally.seen.astype(int), starts)
+    energies = np.add.reduceat(compressed.energy, starts)
+    counts = np.add.reduceat(compressed.seen.astype(int), starts)
     return {
         "id": scan.info.id,
         "label": scan.info.label,
@@ -55,7 +55,7 @@ def _progress(scan: OpenScan, now: float) -> dict[str, Any]:
         "sources": sources,
         "seconds_left": scan.seconds_left(now),
         "raw_bytes": scan.raw_bytes,
-        "held_bytes": tally.nbytes,
+        "held_bytes": compressed.nbytes,
         "signal": [
             float(np.sqrt(energy / count)) if count else None
             for energy, count in zip(energies, counts, strict=True)

@@ -67,8 +67,8 @@ def summary(result: Result) -> dict[str, Any]:
         "started": result.scan.started,
         "status": result.scan.status,
         "preview": result.scan.status == "running",
-        "frames": result.tally.frames,
-        "sources": len(result.tally.seen),
+        "frames": result.compressed.frames,
+        "sources": len(result.compressed.seen),
         "warnings": result.warnings,
         **fit,
     }

@@ -44,7 +44,7 @@ class Port(IntEnum):
     FRAMES = 0
     PUSHED = 1
     PUBLISHED = 2
-    TALLIES = 3
+    COMPRESSED = 3
     COMPRESSOR_STATUS = 4
     RECONSTRUCTOR_STATUS = 5
 

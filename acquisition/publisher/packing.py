@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import scan_of, signature_fields
+from acquisition.protocol.compressed_scans import scan_of, signature_fields
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import Shape, shape_text
 from reconstruction.core.signature import Signature

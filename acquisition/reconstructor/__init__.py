@@ -1,1 +1,1 @@
-"""The daemon that turns tallies into images."""
+"""The daemon that turns compressed scans into images."""

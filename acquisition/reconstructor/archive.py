@@ -106,7 +106,7 @@ def _completeness(result: Result) -> tuple[int, bool, int]:
     ended = result.scan.status not in ("stalled", "superseded")
     refined = result.fit.nonnegative or result.fit.prior
     stage = 2 if refined else 0 if is_provisional(result) else 1
-    return result.tally.frames, ended, stage
+    return result.compressed.frames, ended, stage
 
 
 def _readable(path: Path) -> Result | None:

@@ -14,9 +14,9 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from acquisition.protocol import wire
+from acquisition.protocol.compressed_scans import signature_fields, size_limit
 from acquisition.protocol.link import Link
 from acquisition.protocol.network import Listening, Network, Port, Remote, Socket, offer
-from acquisition.protocol.tallies import signature_fields, size_limit
 from acquisition.protocol.wire import Kind
 from acquisition.reconstructor.job import Job
 from acquisition.reconstructor.reconstructor import Reconstructor
@@ -39,7 +39,7 @@ def run_reconstructor(job: Job, compressor: Remote, where: Listening, stop: Even
             zmq.PUB, where, Port.RECONSTRUCTOR_STATUS, maxmsgsize=wire.MAX_CONTROL_BYTES, sndhwm=32
         )
         limit = size_limit(job.model.compression)
-        link = Link(network, compressor, Port.TALLIES, maxmsgsize=limit, rcvhwm=16)
+        link = Link(network, compressor, Port.COMPRESSED, maxmsgsize=limit, rcvhwm=16)
         announce, confirm = partial(queue.post, status), partial(queue.post, link.socket)
         reconstructor = Reconstructor(job, announce, confirm)
         loop = _Loop(job, reconstructor, queue, link, status)

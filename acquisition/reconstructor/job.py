@@ -37,7 +37,7 @@ class Job:
     @property
     def recipe(self) -> str:
         """Equal for jobs that make the same image of a scan."""
-        blank = digest(self.blank.tally.matrix) if self.blank else ""
+        blank = digest(self.blank.compressed.matrix) if self.blank else ""
         text = f"{self.model.compression.signature.model} {self.method} {blank}"
         return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 

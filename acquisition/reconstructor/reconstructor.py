@@ -1,4 +1,4 @@
-"""From tallies to announced and stored images, without sockets.
+"""From compressed scans to announced and stored images, without sockets.
 
 Four worker threads keep slow work out of the way of a scan's linear image: that image, the
 writing of files, previews, and non-negative or prior images.
@@ -13,8 +13,8 @@ import numpy as np
 
 from acquisition.protocol import wire
 from acquisition.protocol.announcement import Announcer, rounded
+from acquisition.protocol.compressed_scans import decode_compressed
 from acquisition.protocol.events import Events
-from acquisition.protocol.tallies import decode_tally
 from acquisition.protocol.wire import Control, Kind
 from acquisition.reconstructor.alarms import alarms_of
 from acquisition.reconstructor.archive import Archive, provisional
@@ -27,8 +27,8 @@ from acquisition.reconstructor.worker_thread import WorkerThread
 from reconstruction.analysis.conditions import Conditions
 from reconstruction.analysis.meter import Meter
 from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.result import Result, ScanInfo
-from reconstruction.model.tally import Tally
 from reconstruction.online.solver import without_image
 
 # A scan that finds a worker this full is dropped. The compressor keeps it, and sends it again.
@@ -61,7 +61,7 @@ class Reconstructor:
         self._refinements = Refinements(
             self._solver, job.solver(), self.writer, self.events, self._show_refined
         )
-        # Tallies by their checksums.
+        # Compressed scans by their checksums.
         self._in_hand: set[str] = set()
         self._shown: dict[str, None] = {}
         self._latest: MeasuredResult | None = None
@@ -84,18 +84,18 @@ class Reconstructor:
     def receive(self, data: bytes, message: Control) -> None:
         """A TALLY or a PREVIEW, both as sent and decoded."""
         received, checksum = time.time(), wire.checksum(data)
-        scan, tally = decode_tally(message, self._job.model.compression)
+        scan, compressed = decode_compressed(message, self._job.model.compression)
         if message.kind == Kind.PREVIEW:
-            self._gaps.offer(tally)
+            self._gaps.offer(compressed)
             left = message.fields.get("seconds_left")
             if self._job.previews and not self.busy and isinstance(left, float):
-                self._previews.offer(scan, tally, left)
+                self._previews.offer(scan, compressed, left)
         elif checksum not in self._in_hand and self._images.waiting < _MOST_WAITING:
             times = [message.get(name, float, received) for name in ("finished", "sent")]
             self._gaps.give_way()
             self._previews.give_way()
             self._in_hand.add(checksum)
-            self._images.run(self._make_image, scan, tally, checksum, [*times, received])
+            self._images.run(self._make_image, scan, compressed, checksum, [*times, received])
 
     def tick(self) -> None:
         """Take up work that had to wait, and raise what went wrong in a worker."""
@@ -120,10 +120,14 @@ class Reconstructor:
     def _warm_up(self) -> None:
         """Solve an empty whole scan, so that the first real one finds all prepared."""
         compression, pending = self._job.model.compression, self.writer.archive.pending
-        tally = compression.empty_tally()
-        tally.seen[:], tally.energy[:], tally.lit[:] = True, 1, compression.live_detectors
-        tally.normalised = bool(self._job.blank and self._job.blank.tally.normalised)
-        self._images.run(self._solver.draft, tally, ScanInfo()).result()
+        compressed = compression.empty_scan()
+        compressed.seen[:], compressed.energy[:], compressed.lit[:] = (
+            True,
+            1,
+            compression.live_detectors,
+        )
+        compressed.normalised = bool(self._job.blank and self._job.blank.compressed.normalised)
+        self._images.run(self._solver.draft, compressed, ScanInfo()).result()
         if len(pending):
             self.events.info(
                 f"{len(pending):,} earlier scans get their {self._refinements.wanted}."
@@ -134,14 +138,16 @@ class Reconstructor:
                 "image, from a run with other options. Run the daemon with those to finish them."
             )
 
-    def _make_image(self, scan: ScanInfo, tally: Tally, checksum: str, times: list[float]) -> None:
-        # While the disk is full the same tallies keep coming. They are news only once.
+    def _make_image(
+        self, scan: ScanInfo, compressed: CompressedScan, checksum: str, times: list[float]
+    ) -> None:
+        # While the disk is full the same compressed scans keep coming. They are news only once.
         new = self._is_new(checksum)
         times.append(time.time())
         try:
-            draft = self._solver.draft(tally, scan)
+            draft = self._solver.draft(compressed, scan)
         except FluostreamError as error:
-            empty = MeasuredResult(without_image(self._job.model, tally, scan, str(error)), [])
+            empty = MeasuredResult(without_image(self._job.model, compressed, scan, str(error)), [])
             if new:
                 self._latest, self._of_linear = empty, alarms_of(empty.result)
             self._store(empty, checksum)
@@ -171,7 +177,7 @@ class Reconstructor:
 
     def _show_refined(self, result: Result) -> MeasuredResult:
         latest = self._latest
-        current = latest is not None and latest.result.tally is result.tally
+        current = latest is not None and latest.result.compressed is result.compressed
         latency = latest.latency if latest and current else {}
         refined = MeasuredResult(result, self._meter(result.concentration), latency)
         self._add_to_curves(refined)
@@ -186,7 +192,7 @@ class Reconstructor:
             scale, objections = standard.scale, standard.objections(Conditions.of(scan.result))
             self._of_standard = {"standard": " ".join(objections)} if objections else {}
         # The amounts of a scan that broke off early would only be a spike.
-        if scan.result.tally.seen.mean() >= 0.5:
+        if scan.result.compressed.seen.mean() >= 0.5:
             self.curves.add(scan.result.scan, [scale * region.amount for region in scan.regions])
 
     def _show(self, scan: MeasuredResult, **extra: Any) -> None:

@@ -88,7 +88,7 @@ class Refinements:
         try:
             stored = load_result(path)
             if is_provisional(stored) and not stored.signature.differences(signature):
-                return self._spare.draft(stored.tally, stored.scan)
+                return self._spare.draft(stored.compressed, stored.scan)
         except (FluostreamError, OSError) as error:
             self._events.warning(f"A scan gets no {self.wanted}: {error}", "catching up")
         return None

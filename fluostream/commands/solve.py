@@ -93,7 +93,7 @@ def _report(result: "Result", output: Path) -> None:
     choices = f"alpha {fit.alpha:.3g} ({fit.alpha_rule})"
     if fit.prior:
         choices += f", prior {fit.prior} of strength {fit.strength:.3g}"
-    data = f"{fit.pairs:,} {'Born ratios' if result.tally.normalised else 'readings'}"
+    data = f"{fit.pairs:,} {'Born ratios' if result.compressed.normalised else 'readings'}"
     terminal.tell(
         f"Wrote {output}: peak {result.concentration.max():.3g} at {peak}, {choices}, residual "
         f"{percent(fit.residual)}, from {data}{', less the blank' if result.blank else ''}."

@@ -33,8 +33,8 @@ class Conditions:
     @classmethod
     def of(cls, result: Result) -> "Conditions":
         facts = asdict(result.fit) | asdict(result.signature)
-        facts |= {"normalised": result.tally.normalised, "unit": result.scene.unit}
-        facts |= {name: values.max() for name, values in result.tally.statistics.items()}
+        facts |= {"normalised": result.compressed.normalised, "unit": result.scene.unit}
+        facts |= {name: values.max() for name, values in result.compressed.statistics.items()}
         facts["blank"] = result.blank.label if result.blank else ""
         facts = {name: value for name, value in facts.items() if value is not None}
         return cls.read(lambda name: facts.get(name, ""), lambda name: facts.get(name, math.nan))

@@ -90,26 +90,26 @@ class NoiseReader:
 
     def evidence(self, result: Result) -> Evidence | None:
         """None if the fit leaves too little unexplained, or has gaps in an H¹ norm."""
-        model, rules, tally = self._model, self._model.compression, result.tally
+        model, rules, compressed = self._model, self._model.compression, result.compressed
         if result.blank:
-            tally = self._subtract(tally, result.blank.tally)
-        spectrum = self._analyse(tally).exact()
-        counted = Pattern.of(tally, rules).counted(rules).T & (self._weights > 0)
+            compressed = self._subtract(compressed, result.blank.compressed)
+        spectrum = self._analyse(compressed).exact()
+        counted = Pattern.of(compressed, rules).counted(rules).T & (self._weights > 0)
         spare = np.count_nonzero(counted) - len(spectrum.values)
         in_h1 = not rules.space.euclidean
         if spare < _LEAST_SPARE_READINGS or (in_h1 and spectrum.rotation is not None):
             return None
         fit = PairFit(model, spectrum, counted * self._factors)
         # The background is subtracted, but its shot noise stays.
-        weighted = np.abs(fit.explained(result.tally.matrix))
+        weighted = np.abs(fit.explained(result.compressed.matrix))
         emission = weighted / np.where(counted, self._weights, np.inf)
         ratios = emission / np.where(self._light > 0, self._light, np.inf)
         # Read noise, shot noise, proportional noise, and the excitation's shot noise in the ratio.
         kinds = np.array([np.ones_like(emission), emission, emission**2, emission * ratios])
         return Evidence(
             fit=fit,
-            coordinates=model.reduced.coordinates(tally.matrix),
-            residual=self._roughness(fit.residual(tally.matrix)),
+            coordinates=model.reduced.coordinates(compressed.matrix),
+            residual=self._roughness(fit.residual(compressed.matrix)),
             kinds=kinds * (fit.factors * self._weights) ** 2,
             classes=np.where(counted, 3 * _ranks(emission, 8) + _ranks(ratios, 3), -1),
         )

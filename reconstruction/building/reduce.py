@@ -18,9 +18,9 @@ from reconstruction.forward.optodes import Optodes
 from reconstruction.forward.problem import Problem
 from reconstruction.model.data_space import DataSpace, LegacyBornSpace, TableSpace
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.modes import NO_LIGHT
 from reconstruction.offline.pairs import WeightedOperator, reduce_pairs
+from reconstruction.offline.tolerance import Tolerance
 
 _POWER_STEPS = 12
 
@@ -127,7 +127,9 @@ def _as_table(task: ReductionTask, factors: list[Factor]) -> Reduction:
         raise FluostreamError(NO_LIGHT)
     operator = WeightedOperator(u, v, np.ascontiguousarray(table.T), mass, plan.sensitivity)
     rng = np.random.default_rng(plan.reduction.seed)
-    reduced, certificate = reduce_pairs(operator, mass, Goal(plan.reduction), rng, memory, progress)
+    reduced, certificate = reduce_pairs(
+        operator, mass, Tolerance(plan.reduction), rng, memory, progress
+    )
     space = TableSpace(
         source_modes=np.tile(np.eye(len(table) // views), (views, 1)),
         detector_modes=np.tile(np.eye(table.shape[1]), (views, 1)),

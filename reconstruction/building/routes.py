@@ -17,7 +17,6 @@ from reconstruction.forward.optodes import Optodes, joined
 from reconstruction.forward.problem import Problem, View
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline import measured, reduction
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.modes import (
     MODES_STEP,
     NO_LIGHT,
@@ -28,6 +27,7 @@ from reconstruction.offline.modes import (
 )
 from reconstruction.offline.outer import OuterProducts, padded
 from reconstruction.offline.sketch import Fields, Sketch
+from reconstruction.offline.tolerance import Tolerance
 from reconstruction.setup.config import ReductionConfig
 
 # Below these sizes the bounds of each step are as quick as measuring, and need no luck.
@@ -88,7 +88,7 @@ class _Task:
     ) -> None:
         self._problem, self._sensitivity = problem, sensitivity
         self._memory, self._progress = memory, progress
-        self._goal = Goal(settings)
+        self._goal = Tolerance(settings)
         self._rng = np.random.default_rng(settings.seed)
         # A view in which no beam or no pixel meets the body is no part of the operator.
         self._in_use = [

@@ -135,11 +135,11 @@ def _viewer(result: Result, balls: list[Ball]) -> dict[str, Any]:
 
 
 def _fit(result: Result) -> dict[str, str]:
-    fit, tally, conditions = result.fit, result.tally, Conditions.of(result)
+    fit, compressed, conditions = result.fit, result.compressed, Conditions.of(result)
     data = "normalised Born ratios" if conditions.born else "raw readings"
     facts = {
         "Method": conditions.method,
-        "Data": f"{fit.pairs:,} {data}, from {tally.frames} of {len(tally.seen)} sources",
+        "Data": f"{fit.pairs:,} {data}, from {compressed.frames} of {len(compressed.seen)} sources",
         "Unexplained": f"{percent(fit.residual)} of the signal" if fit.pairs else "",
         "Regularisation": f"α = {fit.alpha:.3g} ({fit.alpha_rule})" if fit.pairs else "",
         "Prior": f"{fit.prior}, of strength {fit.strength:.3g}" if fit.prior else "",

@@ -37,7 +37,7 @@ class Channel:
     """The light in one channel: frames (n, detectors) above the dark level.
 
     `values` may be the raw frames themselves, and must not be written to. `unusable` includes
-    `saturated`. `statistics` and `excitation` are as in a tally.
+    `saturated`. `statistics` and `excitation` are as in a compressed scan.
     """
 
     values: Floats

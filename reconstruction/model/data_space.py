@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from reconstruction.core.arrays import Floats, Ints, Rows, blocks, digest, squared_rows
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.preprocessing import RatioRule
-from reconstruction.model.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,12 @@ class DataSpace:
         """The factor on each pair's misfit, beyond the weights that the operator has."""
         return np.ones((1, 1))
 
-    def accumulate(self, tally: Tally, sources: Ints, frames: Floats) -> None:
+    def accumulate(self, compressed: CompressedScan, sources: Ints, frames: Floats) -> None:
         """Weight these sources' frames, and add them."""
         if self.weighted:
             frames = frames * self.weights(sources)
-        tally.energy[sources] = squared_rows(frames)
-        self._add(tally.matrix, sources, frames)
+        compressed.energy[sources] = squared_rows(frames)
+        self._add(compressed.matrix, sources, frames)
 
     def fold(self, table: Floats) -> Floats:
         """M_KK of a table of weighted readings."""
@@ -190,8 +190,8 @@ class LegacyBornSpace(DataSpace):
         light = self.light[self._or_all(sources)]
         return np.asarray(np.divide(1, light, out=np.zeros_like(light), where=light > 0))
 
-    def accumulate(self, tally: Tally, sources: Ints, frames: Floats) -> None:
+    def accumulate(self, compressed: CompressedScan, sources: Ints, frames: Floats) -> None:
         scales = self.fit_weights(sources)
         frames = frames * (self.weights(sources) * scales)
-        tally.energy[sources] = squared_rows(frames)
-        self._add(tally.matrix, sources, frames * scales)
+        compressed.energy[sources] = squared_rows(frames)
+        self._add(compressed.matrix, sources, frames * scales)

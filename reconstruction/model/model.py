@@ -10,10 +10,10 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.threads import for_each
 from reconstruction.model.background import BackgroundModel
 from reconstruction.model.batches import checked_readings
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.compression import Compression
 from reconstruction.model.reduced import Certificate, Reduced, ReducedPairs
 from reconstruction.model.scene import Scene
-from reconstruction.model.tally import Tally
 from reconstruction.model.uncertainty import ErrorModel
 
 
@@ -62,15 +62,19 @@ class Model:
         space = self.compression.space
         return self.reduced.coordinates(space.fold(table * space.weights()))
 
-    def tally(
+    def compress_scan(
         self,
         readings: ArrayLike,
         excitation: ArrayLike | None = None,
         exposure_ms: ArrayLike | None = None,
         excitation_exposure_ms: ArrayLike | None = None,
-    ) -> Tally:
+    ) -> CompressedScan:
         """Compress a whole scan as the compressor does its frames."""
-        return self.compression.tally(readings, excitation, exposure_ms, excitation_exposure_ms)
+        return self.compression.compress_scan(
+            readings, excitation, exposure_ms, excitation_exposure_ms
+        )
+
+    tally = compress_scan
 
     def synthesise(self, coefficients: Floats) -> Floats:
         """The concentration with these coefficients in the basis, on every node of the mesh."""

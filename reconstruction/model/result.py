@@ -9,9 +9,9 @@ import numpy as np
 
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.signature import Signature
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.scene import Scene
-from reconstruction.model.tally import Tally
 from reconstruction.model.uncertainty import Uncertainty
 
 
@@ -62,7 +62,7 @@ class Blank:
     If it took the scan's excitation for its own, `shared_from` is a fingerprint of it without.
     """
 
-    tally: Tally
+    compressed: CompressedScan
     label: str
     shared_from: str = ""
 
@@ -74,7 +74,7 @@ class Result:
     `concentration` has one value per mesh node, and so has `background`, the fitted
     autofluorescence, which is no part of it. `uncertainty` gives amounts their intervals.
     With the constraint of non-negativity, `linear_concentration` is the image without it.
-    `tally` is the scan's own, from which the `blank` has not been subtracted. Of the
+    `compressed` is the scan's own, from which the `blank` has not been subtracted. Of the
     `warnings`, the `input_warnings` are about the files or the calibration, and so hold for any
     image of this scan.
     """
@@ -84,7 +84,7 @@ class Result:
     fit: Fit
     warnings: tuple[str, ...]
     scan: ScanInfo
-    tally: Tally
+    compressed: CompressedScan
     scene: Scene
     signature: Signature
     certificate: Certificate
@@ -102,12 +102,17 @@ class Result:
         )
 
     @property
+    def tally(self) -> CompressedScan:
+        """Another name for `compressed`."""
+        return self.compressed
+
+    @property
     def complete(self) -> bool:
         return self.scan.status == "complete"
 
     @property
     def missing_sources(self) -> Ints:
-        return np.flatnonzero(~self.tally.seen)
+        return np.flatnonzero(~self.compressed.seen)
 
     @property
     def peak(self) -> Floats:

@@ -19,13 +19,13 @@ from reconstruction.core.progress import Progress
 from reconstruction.core.threads import in_parallel, summed
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.eigen import leading_eigenpairs
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.lanczos import Hint, stays_below_one
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.outer import padded
 from reconstruction.offline.selection import Selection, right_vectors
 from reconstruction.offline.sketch import ROWS, Fields
+from reconstruction.offline.tolerance import Tolerance
 from reconstruction.offline.truncation import certify, rank_above
 
 # All shares are of the squared tolerance.
@@ -88,20 +88,20 @@ class WholeOperator:
 def reduce_and_measure(
     modes: Modes,
     whole: Sequence[WholeOperator],
-    goal: Goal,
+    goal: Tolerance,
     rng: np.random.Generator,
     memory: Memory,
     progress: Progress,
 ) -> tuple[Reduced, Certificate] | None:
     """A truncation whose error is shown to be within the tolerance, if one is found."""
     trace = float(modes.energies.sum())
-    if goal.tolerance**2 < _FINEST_SINGLE_SELECTION * trace:
+    if goal.value**2 < _FINEST_SINGLE_SELECTION * trace:
         modes = replace(modes, columns=modes.columns.in_double_precision())
     landmarks = Landmarks(modes, rng, memory, progress, by_norm=True)
     for attempt, (share, margin) in enumerate(_ATTEMPTS, 1):
-        selection = landmarks.select(share * goal.tolerance**2)
+        selection = landmarks.select(share * goal.value**2)
         progress("Recompressing", None)
-        values, left = leading_eigenpairs(selection.gram, _HINTED_SHARE * goal.tolerance**2)
+        values, left = leading_eigenpairs(selection.gram, _HINTED_SHARE * goal.value**2)
         tolerance = goal.for_norm(float(np.sqrt(values[0])))
         rounding = 2 * tolerance * SINGLE_ROUNDING * np.sqrt(trace)
         # The last digits keep the sum of the parts from being rounded above the tolerance.

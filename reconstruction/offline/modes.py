@@ -15,9 +15,9 @@ from reconstruction.core.arrays import Floats, blocks, squared_rows
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress
 from reconstruction.core.threads import in_parallel, summed
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.outer import OuterProducts
 from reconstruction.offline.sketch import RISK, ROWS, Sketch
+from reconstruction.offline.tolerance import Tolerance
 
 MODES_STEP = "Finding source and detector modes"
 NO_LIGHT = (
@@ -48,7 +48,7 @@ def find_modes(
     views: Sequence[tuple[Sketch, Sketch]],
     mass: Floats,
     sensitivity: bool,
-    goal: Goal,
+    goal: Tolerance,
     share: float,
     progress: Progress,
 ) -> Modes:

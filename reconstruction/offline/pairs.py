@@ -16,9 +16,9 @@ from reconstruction.core.products import add_gram, product
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import for_each, summed
 from reconstruction.model.reduced import Certificate, ReducedPairs
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.lanczos import Hint, stays_below_one
 from reconstruction.offline.modes import node_penalty
+from reconstruction.offline.tolerance import Tolerance
 from reconstruction.offline.truncation import certify, rank_above
 
 _WHOLE_PAIRS = 2000
@@ -98,7 +98,7 @@ class _Subspace:
 def reduce_pairs(
     operator: WeightedOperator,
     mass: Floats,
-    goal: Goal,
+    goal: Tolerance,
     rng: np.random.Generator,
     memory: Memory,
     progress: Progress,
@@ -113,11 +113,9 @@ def reduce_pairs(
     values = np.append(np.maximum(values[::-1], 0), 0)
     goal.for_norm(float(np.sqrt(values[0])))
     rounding = _ROUNDING * float(operator.energies.sum())
-    room = goal.tolerance**2 - subspace.squared_error - rounding
+    room = goal.value**2 - subspace.squared_error - rounding
     if room <= 0:
-        raise FluostreamError(
-            f"float64 cannot certify the tolerance {goal.tolerance:.3g}; raise it."
-        )
+        raise FluostreamError(f"float64 cannot certify the tolerance {goal.value:.3g}; raise it.")
     rank = rank_above(values, room)
     left = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
     left = left if subspace.basis is None else product(subspace.basis, left)
@@ -133,7 +131,7 @@ def reduce_pairs(
         "pairs",
         values,
         rank,
-        goal.tolerance,
+        goal.value,
         selection=subspace.squared_error,
         rounding=rounding,
         risk=subspace.risk,
@@ -150,7 +148,7 @@ def _all_pairs(operator: WeightedOperator) -> _Subspace:
 
 def _landmark_subspace(
     operator: WeightedOperator,
-    goal: Goal,
+    goal: Tolerance,
     rng: np.random.Generator,
     memory: Memory,
     progress: Progress,
@@ -173,7 +171,7 @@ def _landmark_subspace(
             if len(seen) == len(images):
                 # A lower bound on ‖T‖, so the tolerance can only rise later.
                 goal.for_norm(float(np.sqrt(np.linalg.eigvalsh(seen @ seen.T)[-1])))
-        allowed = _SELECTION_SHARE * goal.tolerance**2
+        allowed = _SELECTION_SHARE * goal.value**2
         error = float(lost.sum())
         exhausted = not count or not len(images)
         # The trace overstates the norm by about the number of directions that are lost.

@@ -10,10 +10,10 @@ from reconstruction.core.progress import Progress
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.cross import Cross
 from reconstruction.offline.eigen import leading_eigenpairs
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.selection import right_vectors
+from reconstruction.offline.tolerance import Tolerance
 from reconstruction.offline.truncation import certify, rank_above
 
 # Shares of the squared tolerance. What they leave to the truncation decides the rank.
@@ -23,7 +23,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 def reduce(
-    modes: Modes, goal: Goal, rng: np.random.Generator, memory: Memory, progress: Progress
+    modes: Modes, goal: Tolerance, rng: np.random.Generator, memory: Memory, progress: Progress
 ) -> tuple[Reduced, Certificate]:
     """The smallest truncation whose bound is within the tolerance."""
     settings = goal.settings
@@ -34,13 +34,13 @@ def reduce(
     )
     rounding = _ROUNDING * float(modes.energies.sum())
     for share in _SELECTION_SHARES:
-        selection = selector.select(share * goal.tolerance**2)
+        selection = selector.select(share * goal.value**2)
         progress("Recompressing", None)
         values, vectors = leading_eigenpairs(selection.gram, 0.0)
         goal.for_norm(float(np.sqrt(values[0])))
-        room = goal.tolerance**2 - modes.squared_error - selection.dropped - rounding
+        room = goal.value**2 - modes.squared_error - selection.dropped - rounding
         # Projections only shrink singular values, so no model of lower rank than this exists.
-        least = rank_above(values, goal.tolerance**2)
+        least = rank_above(values, goal.value**2)
         rank = rank_above(values, room) if room > 0 else least
         if rank <= max(1.04 * least, least + 2) or settings.width or selection.dropped < rounding:
             break
@@ -50,15 +50,15 @@ def reduce(
         settings.method,
         values,
         rank,
-        goal.tolerance,
+        goal.value,
         modes=modes.squared_error,
         selection=selection.dropped,
         rounding=rounding,
         risk=modes.risk,
     )
     bound = certificate.error_bound
-    if bound > goal.tolerance:
-        message = f"The error bound is {bound:.3g}, above the tolerance {goal.tolerance:.3g}."
+    if bound > goal.value:
+        message = f"The error bound is {bound:.3g}, above the tolerance {goal.value:.3g}."
         if not settings.width:
             raise FluostreamError(f"{message} float64 cannot certify more here; raise it.")
         warnings.warn(f"{message} Widen the cross, or remove its width.", stacklevel=2)

@@ -12,8 +12,8 @@ import numpy as np
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.model import Model
-from reconstruction.model.tally import Tally
 from reconstruction.online.active_sets import inverse_of
 from reconstruction.online.gaps import PairColumns, Pattern
 from reconstruction.online.spectrum import Spectrum
@@ -95,37 +95,37 @@ class Analyser:
         self._forms: dict[bytes, _Form] = {}
 
     def __call__(
-        self, tally: Tally, *, may_fill: bool = False, running: bool = False
+        self, compressed: CompressedScan, *, may_fill: bool = False, running: bool = False
     ) -> FilledSpectrum:
         """Without `may_fill` the spectrum has no holes. A `running` scan is seldom decomposed."""
-        pattern = Pattern.of(tally, self._compression)
-        if may_fill and running and (found := self._preview(tally, pattern)):
+        pattern = Pattern.of(compressed, self._compression)
+        if may_fill and running and (found := self._preview(compressed, pattern)):
             return found
         if not (may_fill and self._can_fill(pattern)):
-            return FilledSpectrum(self._spectrum(tally, self._form(pattern)))
+            return FilledSpectrum(self._spectrum(compressed, self._form(pattern)))
         form = self._form(pattern.without_holes())
         holes = self._columns.remembered(pattern.holes)
         if form.analysis is not None:
             holes = holes @ form.analysis.T
-        spectrum = self._spectrum(tally, replace(form, pairs=form.pairs - len(holes)))
+        spectrum = self._spectrum(compressed, replace(form, pairs=form.pairs - len(holes)))
         if 2 * len(holes) > len(form.values):
             return FilledSpectrum(spectrum, absent=holes.T @ holes)
         return FilledSpectrum(spectrum, holes)
 
-    def _preview(self, tally: Tally, pattern: Pattern) -> FilledSpectrum | None:
+    def _preview(self, compressed: CompressedScan, pattern: Pattern) -> FilledSpectrum | None:
         """The sources that are yet to come as holes, once enough pairs show the noise."""
         values = self._model.singular_values
         counted = pattern.counted(self._compression) & self._columns.in_operator
         pairs = int(np.count_nonzero(counted))
         if not self._space.orthonormal or not _LEAST_RANK_TO_FILL <= len(values) <= pairs / 2:
             return None
-        spectrum = self._spectrum(tally, _Form(values, np.ones(len(values)), pairs))
+        spectrum = self._spectrum(compressed, _Form(values, np.ones(len(values)), pairs))
         absent = np.eye(len(values)) - self._columns.running_gram(pattern)
         return FilledSpectrum(spectrum, absent=absent)
 
-    def anticipate(self, tally: Tally, *, may_fill: bool) -> None:
+    def anticipate(self, compressed: CompressedScan, *, may_fill: bool) -> None:
         """Do now what the end of this running scan is likely to need."""
-        so_far = Pattern.of(tally, self._compression)
+        so_far = Pattern.of(compressed, self._compression)
         whole = replace(so_far, sources=np.flatnonzero(self._compression.live_sources))
         self._form(whole.without_holes())
         if may_fill and self._can_fill(whole):
@@ -137,14 +137,14 @@ class Analyser:
         few = 0 < holes <= min(_MOST_HOLES * rank, pairs / 20)
         return self._space.orthonormal and rank >= _LEAST_RANK_TO_FILL and bool(few)
 
-    def _spectrum(self, tally: Tally, form: _Form) -> Spectrum:
-        data = self._model.reduced.coordinates(tally.matrix)
+    def _spectrum(self, compressed: CompressedScan, form: _Form) -> Spectrum:
+        data = self._model.reduced.coordinates(compressed.matrix)
         if form.analysis is not None:
             data = form.analysis @ data
         if self._space.euclidean:
-            total, freedom = tally.energy.sum(), float(form.pairs - len(data))
+            total, freedom = compressed.energy.sum(), float(form.pairs - len(data))
         elif form.analysis is None:
-            total = np.square(tally.matrix).sum()
+            total = np.square(compressed.matrix).sum()
             freedom = self._noise_in_matrix - float(form.noise_shape.sum())
         else:
             total, freedom = 0.0, 0.0

@@ -101,7 +101,7 @@ class Separator:
             level, free = max(levels[0], 0.0), free & ~negative
         # The glow's unevenness is part of the whitened spectrum's noise.
         noisier = replace(found.fit, noise=separation.noise)
-        uncertainty = uncertainty_of(self.model, separation.spectrum, noisier, linear.tally)
+        uncertainty = uncertainty_of(self.model, separation.spectrum, noisier, linear.compressed)
         return replace(found, uncertainty=uncertainty)
 
 

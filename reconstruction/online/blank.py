@@ -1,6 +1,6 @@
 """Subtract a scan without the agent from one with it.
 
-Compression is linear, so tallies with the same gaps subtract as they are. Otherwise each must
+Compression is linear, so scans with the same gaps subtract as they are. Otherwise each must
 first lose the pairs that the other lacks. Their readings are gone, but M_KK holds all of them that
 the modes can see, which is all that the fit uses.
 """
@@ -12,19 +12,19 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.model import Model
-from reconstruction.model.tally import Tally
 from reconstruction.online.gaps import Pattern
 
 
 @dataclass(frozen=True)
 class _Unfolded:
-    """A tally's `values` at the pairs `counted`, both sources × detectors, as the modes see them.
+    """A scan's `values` at the pairs `counted`, both sources × detectors, as the modes see them.
 
     `rest` is the energy that the modes do not see.
     """
 
-    tally: Tally
+    compressed: CompressedScan
     counted: Bools
     values: Floats
     rest: float
@@ -37,17 +37,17 @@ class Subtractor:
         self._compression, self._space = model.compression, model.compression.space
         self._blank: _Unfolded | None = None
 
-    def __call__(self, tally: Tally, blank: Tally) -> Tally:
-        """The tally of the difference, on the pairs that both scans have."""
-        if tally.normalised != blank.normalised:
-            one, other = ("scan", "blank") if tally.normalised else ("blank", "scan")
+    def __call__(self, compressed: CompressedScan, blank: CompressedScan) -> CompressedScan:
+        """The compressed scan of the difference, on the pairs that both scans have."""
+        if compressed.normalised != blank.normalised:
+            one, other = ("scan", "blank") if compressed.normalised else ("blank", "scan")
             raise FluostreamError(
                 f"The {one} has excitation readings and the {other} has none, so they are on "
                 "different scales. Give both their excitation readings."
             )
-        if self._blank is None or self._blank.tally is not blank:
+        if self._blank is None or self._blank.compressed is not blank:
             self._blank = self._unfold(blank)
-        full, empty = self._unfold(tally), self._blank
+        full, empty = self._unfold(compressed), self._blank
         common = full.counted & empty.counted
         matrix = self._restricted(full, common) - self._restricted(empty, common)
         energy = self._energy(common * (full.values - empty.values)) + full.rest + empty.rest
@@ -56,28 +56,30 @@ class Subtractor:
         holes = np.outer(seen, lit) & ~common & self._compression.preprocessing.measured
         # A source without any energy would count as dead.
         share = max(energy, 1e-300) / max(int(seen.sum()), 1)
-        return Tally(
+        return CompressedScan(
             matrix=matrix,
             seen=seen,
             energy=seen * share,
             lit=lit,
             missing=np.packbits(holes, axis=1) if holes.any() else None,
-            normalised=tally.normalised,
+            normalised=compressed.normalised,
         )
 
     def _restricted(self, scan: _Unfolded, common: Bools) -> Floats:
         surplus = scan.counted & ~common
         if not surplus.any():
-            return scan.tally.matrix
-        return np.asarray(scan.tally.matrix - self._space.fold(surplus * scan.values))
+            return scan.compressed.matrix
+        return np.asarray(scan.compressed.matrix - self._space.fold(surplus * scan.values))
 
-    def _unfold(self, tally: Tally) -> _Unfolded:
-        counted = Pattern.of(tally, self._compression).counted(self._compression)
-        values = counted * self._space.unfold(tally.matrix + self._in_gaps(tally, counted))
-        rest = max(float(tally.energy.sum()) - self._energy(values), 0.0)
-        return _Unfolded(tally, counted, values, rest)
+    def _unfold(self, compressed: CompressedScan) -> _Unfolded:
+        counted = Pattern.of(compressed, self._compression).counted(self._compression)
+        values = counted * self._space.unfold(
+            compressed.matrix + self._in_gaps(compressed, counted)
+        )
+        rest = max(float(compressed.energy.sum()) - self._energy(values), 0.0)
+        return _Unfolded(compressed, counted, values, rest)
 
-    def _in_gaps(self, tally: Tally, counted: Bools) -> Floats | float:
+    def _in_gaps(self, compressed: CompressedScan, counted: Bools) -> Floats | float:
         """What the gaps would add to M_KK, by least squares on the valid pairs."""
         space = self._space
         gaps = ~counted & (space.weights() != 0)
@@ -95,7 +97,7 @@ class Subtractor:
         # The modes can take any value inside a large gap. The ridge picks a moderate one.
         size = np.count_nonzero(gaps)
         unseen = LinearOperator((size, size), lambda x: (1 + 1e-6) * x - at_gaps(folded(x)))
-        return folded(cg(unseen, at_gaps(tally.matrix), rtol=1e-5, maxiter=100)[0])
+        return folded(cg(unseen, at_gaps(compressed.matrix), rtol=1e-5, maxiter=100)[0])
 
     def _energy(self, values: Floats) -> float:
         # M_KK holds the fit's own weights twice, and the energy holds them once.

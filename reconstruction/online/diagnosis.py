@@ -6,11 +6,11 @@ import numpy as np
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import percent
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.data_space import LegacyBornSpace
 from reconstruction.model.model import Model
 from reconstruction.model.result import Fit, Result, ScanInfo
 from reconstruction.model.statistics import light_misfit
-from reconstruction.model.tally import Tally
 from reconstruction.online.background import has_background
 from reconstruction.online.frame_gains import FrameGains
 from reconstruction.online.method import Method
@@ -55,12 +55,12 @@ class _Tail:
 
 
 def diagnosed(
-    result: Result, model: Model, method: Method, spectrum: Spectrum, net: Tally
+    result: Result, model: Model, method: Method, spectrum: Spectrum, net: CompressedScan
 ) -> Result:
     """The result with its warnings. `net` is its compressed scan less any blank."""
-    tally = result.tally
-    found = [_missing(tally, result.scan), _saturation(tally, result.fit)]
-    if not tally.lit.any():
+    compressed = result.compressed
+    found = [_missing(compressed, result.scan), _saturation(compressed, result.fit)]
+    if not compressed.lit.any():
         found.append("Every reading is zero.")
     elif mistake := _forgotten_excitation(model, result) or _swapped_blank(result):
         found.append(mistake)
@@ -70,29 +70,31 @@ def diagnosed(
 
 
 def _misfits(
-    result: Result, model: Model, method: Method, spectrum: Spectrum, net: Tally
+    result: Result, model: Model, method: Method, spectrum: Spectrum, net: CompressedScan
 ) -> list[str]:
     """What has a sign of its own is named first. Only then is the model or α blamed."""
     if disorder := _disorder(model, result):
         return [disorder]
-    found = [_misplacement(model, result.tally)]
+    found = [_misplacement(model, result.compressed)]
     if result.scan.status != "running":
         # A misplaced animal throws some frames off by itself.
         least = _LEAST_FACTOR * (2 if found[0] else 1)
         frames = _frames(FrameGains.of(model, spectrum, net), least)
         found.append(frames or ("" if method.background else _background(model, spectrum)))
-    return found if any(found) else [_fit(model, spectrum, result.fit, result.tally, result.scan)]
+    return (
+        found if any(found) else [_fit(model, spectrum, result.fit, result.compressed, result.scan)]
+    )
 
 
-def _missing(tally: Tally, scan: ScanInfo) -> str:
+def _missing(compressed: CompressedScan, scan: ScanInfo) -> str:
     if scan.status in ("complete", "running"):
         return ""
-    lacking = len(tally.seen) - tally.frames
-    return f"The scan is {scan.status}: {lacking} of {len(tally.seen)} sources are missing."
+    lacking = len(compressed.seen) - compressed.frames
+    return f"The scan is {scan.status}: {lacking} of {len(compressed.seen)} sources are missing."
 
 
-def _saturation(tally: Tally, fit: Fit) -> str:
-    saturated = 0 if tally.saturated is None else int(tally.saturated.sum())
+def _saturation(compressed: CompressedScan, fit: Fit) -> str:
+    saturated = 0 if compressed.saturated is None else int(compressed.saturated.sum())
     share = saturated / (saturated + fit.pairs)
     if share <= _MUCH_SATURATION:
         return ""
@@ -102,16 +104,16 @@ def _saturation(tally: Tally, fit: Fit) -> str:
     )
 
 
-def _agreement(tally: Tally) -> float:
-    if "agreement" not in tally.statistics or not (tally.energy > 0).any():
+def _agreement(compressed: CompressedScan) -> float:
+    if "agreement" not in compressed.statistics or not (compressed.energy > 0).any():
         return 1.0
-    return float(np.median(tally.statistics["agreement"][tally.energy > 0]))
+    return float(np.median(compressed.statistics["agreement"][compressed.energy > 0]))
 
 
 def _forgotten_excitation(model: Model, result: Result) -> str:
     """Raw readings are right only in the model's unit, which a camera's counts are not in."""
     rules = model.compression.preprocessing
-    if result.tally.normalised or not rules.born:
+    if result.compressed.normalised or not rules.born:
         return ""
     is_absurd = result.scene.unit and np.abs(_linear_image(result)).max() > _ABSURD_YIELD
     if not (is_absurd or rules.cleaning.excitation_dark.any()):
@@ -142,7 +144,7 @@ def _linear_image(result: Result) -> Floats:
 def _disorder(model: Model, result: Result) -> str:
     """The ratio hides a wrong order of the readings from the residual, but not from this."""
     least = _LEAST_CAMERA_AGREEMENT if model.compression.frame_shape else _LEAST_AGREEMENT
-    if _agreement(result.tally) >= least:
+    if _agreement(result.compressed) >= least:
         return ""
     return (
         "The excitation readings fit the model badly, so the image is likely wrong. Check the "
@@ -151,8 +153,8 @@ def _disorder(model: Model, result: Result) -> str:
     ) + (f" {_unexplained(result.fit)}." if result.fit.residual > _POOR_FIT else "")
 
 
-def _misplacement(model: Model, tally: Tally) -> str:
-    misfit = light_misfit(tally.statistics)
+def _misplacement(model: Model, compressed: CompressedScan) -> str:
+    misfit = light_misfit(compressed.statistics)
     # No second calibration would mend what the first has left. That was judged on other bins.
     if misfit < _MOST_LIGHT_MISFIT + 1.3 * model.excitation_misfit:
         return ""
@@ -190,11 +192,13 @@ def _background(model: Model, spectrum: Spectrum) -> str:
     )
 
 
-def _fit(model: Model, spectrum: Spectrum, fit: Fit, tally: Tally, scan: ScanInfo) -> str:
+def _fit(
+    model: Model, spectrum: Spectrum, fit: Fit, compressed: CompressedScan, scan: ScanInfo
+) -> str:
     certificate = model.certificate
     tail = _Tail.of(spectrum, float(model.singular_values[-1]))
     if _too_coarse(model, spectrum, fit, tail) and scan.status != "running":
-        if _agreement(tally) < _GOOD_AGREEMENT:
+        if _agreement(compressed) < _GOOD_AGREEMENT:
             return (
                 f"The data fit the model badly: {_unexplained(fit)}, and the excitation is off "
                 "too. Run `fluostream calibrate`; if that finds nothing, build with [reduction] "

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from reconstruction.core.arrays import Floats, Ints, squared_rows
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.model import Model
 from reconstruction.model.reduced import ReducedPairs
-from reconstruction.model.tally import Tally
 from reconstruction.online.gaps import Pattern
 from reconstruction.online.regularisation import filter_factors
 from reconstruction.online.spectrum import Spectrum
@@ -32,7 +32,7 @@ class FrameGains:
     gram: Floats
 
     @classmethod
-    def of(cls, model: Model, spectrum: Spectrum, net: Tally) -> "FrameGains | None":
+    def of(cls, model: Model, spectrum: Spectrum, net: CompressedScan) -> "FrameGains | None":
         """None if nothing points to a factor, which is far cheaper to tell than G is to make."""
         compression, reduced, values = model.compression, model.reduced, model.singular_values
         space, pattern = compression.space, Pattern.of(net, compression)

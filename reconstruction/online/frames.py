@@ -34,20 +34,20 @@ def compare_frames(
     rules, space = compression.preprocessing, compression.space
     weights = space.weights()
     if space.ratio_rule == "scan":
-        measured = space.unfold(result.tally.matrix) / np.where(weights != 0, weights, 1)
+        measured = space.unfold(result.compressed.matrix) / np.where(weights != 0, weights, 1)
     else:
         measured = np.zeros(space.shape)
         for batch, frames, light in batches(rules, readings, excitation):
-            measured[batch] = compression.prepare(result.tally, batch, frames, light).values
-    counted = Pattern.of(result.tally, compression).counted(compression)
+            measured[batch] = compression.prepare(result.compressed, batch, frames, light).values
+    counted = Pattern.of(result.compressed, compression).counted(compression)
     density = model.norm_weights * result.concentration[model.support]
     coordinates = model.singular_values * (model.reduced.synthesis_basis @ density.astype("f4"))
     coordinates = coordinates + background_coordinates(model, result)
     predicted = space.unfold(model.reduced.expand(coordinates))
     if result.blank:
-        counted &= Pattern.of(result.blank.tally, compression).counted(compression)
+        counted &= Pattern.of(result.blank.compressed, compression).counted(compression)
         squares = space.fit_weights() ** 2
-        blank = space.unfold(result.blank.tally.matrix)
+        blank = space.unfold(result.blank.compressed.matrix)
         predicted += blank / np.where(squares > 0, squares, np.inf)
     counted &= weights != 0
     predicted = np.divide(predicted, weights, out=np.full(counted.shape, np.nan), where=counted)

@@ -13,10 +13,10 @@ import numpy as np
 from reconstruction.core.arrays import Bools, Floats, Ints, blocks
 from reconstruction.core.products import congruence, product
 from reconstruction.core.threads import in_parallel, summed
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.compression import Compression
 from reconstruction.model.model import Model
 from reconstruction.model.reduced import Reduced, ReducedPairs
-from reconstruction.model.tally import Tally
 
 _REMEMBERED_BYTES = 32 << 20
 _COARSE = 5e-3
@@ -35,20 +35,23 @@ class Pattern:
     holes: Ints
 
     @classmethod
-    def of(cls, tally: Tally, compression: Compression) -> "Pattern":
+    def of(cls, compressed: CompressedScan, compression: Compression) -> "Pattern":
         rules = compression.preprocessing
-        detectors, sources = rules.live_detectors, np.flatnonzero(rules.live_sources & tally.seen)
+        detectors, sources = (
+            rules.live_detectors,
+            np.flatnonzero(rules.live_sources & compressed.seen),
+        )
         # A channel that gives nothing but zeros, while others give light, is dead.
-        if tally.lit.any():
-            sources = sources[tally.energy[sources] > 0]
+        if compressed.lit.any():
+            sources = sources[compressed.energy[sources] > 0]
             tried = detectors[np.unique(rules.view_of(sources))].any(axis=0)
-            detectors = detectors & (tally.lit | ~tried)
+            detectors = detectors & (compressed.lit | ~tried)
         holes: Ints = np.empty(0, int)
-        if tally.missing is not None:
-            bits = np.zeros_like(tally.missing)
+        if compressed.missing is not None:
+            bits = np.zeros_like(compressed.missing)
             in_use = np.packbits(detectors, axis=1)[rules.view_of(sources)]
-            bits[sources] = tally.missing[sources] & in_use
-            holes = np.flatnonzero(np.unpackbits(bits, axis=1, count=len(tally.lit)))
+            bits[sources] = compressed.missing[sources] & in_use
+            holes = np.flatnonzero(np.unpackbits(bits, axis=1, count=len(compressed.lit)))
         return cls(detectors, sources, holes)
 
     @cached_property

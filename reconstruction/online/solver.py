@@ -1,4 +1,4 @@
-"""The online stage: from a tally, or from readings, to an image."""
+"""The online stage: from a compressed scan, or from readings, to an image."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from reconstruction.core.arrays import Floats, digest
 from reconstruction.core.errors import FluostreamError
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.model import Model
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
-from reconstruction.model.tally import Tally
 from reconstruction.online import regularisation
 from reconstruction.online.analyser import Analyser, FilledSpectrum
 from reconstruction.online.background import Separator, require_background
@@ -29,7 +29,7 @@ class Draft:
 
     result: Result
     data: FilledSpectrum
-    net: Tally
+    net: CompressedScan
 
 
 class Solver:
@@ -67,13 +67,15 @@ class Solver:
         number, or one for each source.
         """
         model, blank, own = self.model, self._blank, self._sharing_blank
-        tally = model.tally(readings, excitation, exposure_ms, excitation_exposure_ms)
+        compressed = model.compress_scan(readings, excitation, exposure_ms, excitation_exposure_ms)
         if blank and isinstance(own, Scan) and excitation is not None:
-            shared = model.tally(own.readings, excitation, own.exposure_ms, excitation_exposure_ms)
+            shared = model.compress_scan(
+                own.readings, excitation, own.exposure_ms, excitation_exposure_ms
+            )
             blank = Blank(shared, blank.label, shared_from=self._blank_fingerprint)
-        whole = model.compression.is_whole(tally)
+        whole = model.compression.is_whole(compressed)
         scan = replace(scan or ScanInfo(), status="complete" if whole else "incomplete")
-        return self.finish(self._draft(tally, scan, blank))
+        return self.finish(self._draft(compressed, scan, blank))
 
     def redo(self, result: Result) -> Result:
         """Solve an earlier result's scan again, from the M_KK and the blank that it keeps."""
@@ -83,12 +85,12 @@ class Solver:
         if own and own.shared_from and own.shared_from == self._blank_fingerprint:
             # The excitation frames are gone, but this is our blank as it was normalised by them.
             blank = own
-        again = self.finish(self._draft(result.tally, result.scan, blank))
+        again = self.finish(self._draft(result.compressed, result.scan, blank))
         return again.with_warnings(*result.input_warnings)
 
-    def draft(self, tally: Tally, scan: ScanInfo) -> Draft:
+    def draft(self, compressed: CompressedScan, scan: ScanInfo) -> Draft:
         """The linear image, whatever the method."""
-        return self._draft(tally, scan, self._blank)
+        return self._draft(compressed, scan, self._blank)
 
     def finish(self, draft: Draft) -> Result:
         """The image that the method asks for. It may run beside `draft`, in one other thread."""
@@ -116,9 +118,11 @@ class Solver:
         )
         return diagnosed(result, self.model, self.method, spectrum, draft.net)
 
-    def anticipate(self, tally: Tally) -> None:
+    def anticipate(self, compressed: CompressedScan) -> None:
         """Prepare for the end of a scan that is still running, in the thread of `draft`."""
-        self._analyse.anticipate(self.model.compression.settled(tally), may_fill=self._may_fill)
+        self._analyse.anticipate(
+            self.model.compression.settled(compressed), may_fill=self._may_fill
+        )
 
     def stop(self) -> None:
         """From any thread: make `finish` give up, now and from now on."""
@@ -134,13 +138,15 @@ class Solver:
         given = not isinstance(method.alpha, str)
         return method.filter == "tikhonov" and (given or (method.alpha == "auto" and weighted))
 
-    def _draft(self, tally: Tally, scan: ScanInfo, blank: Blank | None) -> Draft:
+    def _draft(self, compressed: CompressedScan, scan: ScanInfo, blank: Blank | None) -> Draft:
         model, method = self.model, self.method
-        tally = model.compression.settled(tally)
-        net = tally
+        compressed = model.compression.settled(compressed)
+        net = compressed
         if blank is not None:
-            blank = replace(blank, tally=model.compression.at_exposures_of(blank.tally, tally))
-            net = self._subtract(tally, blank.tally)
+            blank = replace(
+                blank, compressed=model.compression.at_exposures_of(blank.compressed, compressed)
+            )
+            net = self._subtract(compressed, blank.compressed)
         given = not isinstance(method.alpha, str)
         pilot = float(method.alpha) if given else model.certificate.error_bound**2
         # A preview's shortcut rounds more coarsely, which a far smaller α would bring out.
@@ -169,12 +175,12 @@ class Solver:
             fit=fit,
             warnings=(),
             scan=scan,
-            tally=tally,
+            compressed=compressed,
             scene=model.scene,
             signature=model.compression.signature,
             certificate=model.certificate,
             blank=blank,
-            uncertainty=uncertainty_of(model, spectrum, fit, tally),
+            uncertainty=uncertainty_of(model, spectrum, fit, compressed),
         )
         return Draft(diagnosed(result, model, method, spectrum, net), data, net)
 
@@ -184,17 +190,17 @@ class Solver:
 
     @cached_property
     def _blank_fingerprint(self) -> str:
-        return digest(self._blank.tally.matrix) if self._blank else ""
+        return digest(self._blank.compressed.matrix) if self._blank else ""
 
     def _compressed(self, blank: Scan | Result) -> Blank:
         if isinstance(blank, Result):
             self._require_same_model(blank, "The blank")
-            return Blank(blank.tally, blank.scan.label or blank.scan.id)
+            return Blank(blank.compressed, blank.scan.label or blank.scan.id)
         if not isinstance(blank, Scan):
             raise FluostreamError("A blank is a scan, as from read_scan, or a result.")
         exposures = blank.exposure_ms, blank.excitation_exposure_ms
-        tally = self.model.tally(blank.readings, blank.excitation, *exposures)
-        return Blank(tally, blank.label or "blank")
+        compressed = self.model.compress_scan(blank.readings, blank.excitation, *exposures)
+        return Blank(compressed, blank.label or "blank")
 
     def _require_same_model(self, result: Result, name: str) -> None:
         if differences := result.signature.differences(self.model.compression.signature):
@@ -204,7 +210,7 @@ class Solver:
             )
 
 
-def without_image(model: Model, tally: Tally, scan: ScanInfo, reason: str) -> Result:
+def without_image(model: Model, compressed: CompressedScan, scan: ScanInfo, reason: str) -> Result:
     """What is kept of a scan that gives no image."""
     return Result(
         concentration=np.full(len(model.scene.mesh.points), np.nan),
@@ -212,7 +218,7 @@ def without_image(model: Model, tally: Tally, scan: ScanInfo, reason: str) -> Re
         fit=Fit(np.nan, "none", "none", False, np.nan, np.nan, 0),
         warnings=(reason,),
         scan=scan,
-        tally=tally,
+        compressed=compressed,
         scene=model.scene,
         signature=model.compression.signature,
         certificate=model.certificate,

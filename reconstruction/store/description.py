@@ -76,7 +76,7 @@ def _result(file: Reader) -> dict[str, Any]:
         "sources": result.signature.sources,
         "detectors": result.signature.detectors,
         "missing_sources": result.missing_sources.tolist(),
-        "normalised": result.tally.normalised,
+        "normalised": result.compressed.normalised,
         **asdict(result.fit),
         "maximum": float(result.concentration.max()),
         "peak": result.peak.tolist() if imaged else None,

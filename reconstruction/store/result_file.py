@@ -12,19 +12,19 @@ import numpy as np
 from reconstruction.core.arrays import Floats, digest
 from reconstruction.core.signature import Signature
 from reconstruction.geometry.mesh import Mesh
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.reduced import Certificate
 from reconstruction.model.result import Blank, Fit, Result, ScanInfo
 from reconstruction.model.scene import Scene
 from reconstruction.model.statistics import STATISTICS
-from reconstruction.model.tally import Tally
 from reconstruction.store.hdf5 import Reader, read_file, write_file
 from reconstruction.store.scene_file import read_scene, scene_contents
 from reconstruction.store.schema import stored
 from reconstruction.store.shared_file import read_shared, share
 from reconstruction.store.uncertainty_file import uncertainty_contents, uncertainty_in
 
-_TALLY_REQUIRED = ("matrix", "seen", "energy", "lit")
-_TALLY_OPTIONAL = ("missing", "saturated", "excitation")
+_REQUIRED_ARRAYS = ("matrix", "seen", "energy", "lit")
+_OPTIONAL_ARRAYS = ("missing", "saturated", "excitation")
 _BULK = ("concentration", "linear_concentration", "background", "compressed/matrix")
 
 
@@ -43,7 +43,7 @@ def save_result(
     """
     path = Path(path)
     scene = scene_contents(result.scene)
-    blank = _tally_contents(result.blank.tally, "blank") if result.blank else {}
+    blank = _compressed_contents(result.blank.compressed, "blank") if result.blank else {}
     layout, errors = uncertainty_contents(result.uncertainty)
     attributes = _attributes(result) | layout
     attributes["scene"] = _scene_fingerprint(result, scene)
@@ -54,7 +54,7 @@ def save_result(
         "background": result.background,
         **errors,
         "missing_sources": result.missing_sources,
-        **_tally_contents(result.tally, "compressed"),
+        **_compressed_contents(result.compressed, "compressed"),
     }
     if series:
         arrays |= {name: _single(arrays[name]) for name in _BULK if arrays[name] is not None}
@@ -85,7 +85,7 @@ def load_result(path: str | PathLike[str]) -> Result:
             scan=ScanInfo(
                 file["scan_id"], file["label"], file["started"], file["status"], metadata
             ),
-            tally=_read_tally(file, "compressed", file["normalised"]),
+            compressed=_read_compressed(file, "compressed", file["normalised"]),
             scene=_read_scene(file),
             signature=Signature(**file.values(Signature)),
             certificate=Certificate(**file.values(Certificate)),
@@ -108,19 +108,19 @@ def _attributes(result: Result) -> dict[str, Any]:
         "label": scan.label,
         "started": scan.started,
         "metadata": json.dumps(scan.metadata),
-        "normalised": result.tally.normalised,
+        "normalised": result.compressed.normalised,
         "warnings": json.dumps(result.warnings),
         "input_warnings": json.dumps(result.input_warnings) if result.input_warnings else None,
         "unit": result.scene.unit,
         "blank": blank and blank.label,
-        "blank_normalised": blank and blank.tally.normalised,
+        "blank_normalised": blank and blank.compressed.normalised,
         "blank_shared_from": blank and (blank.shared_from or None),
     }
 
 
-def _tally_contents(tally: Tally, group: str) -> dict[str, Any]:
-    arrays = {name: getattr(tally, name) for name in _TALLY_REQUIRED + _TALLY_OPTIONAL}
-    return {f"{group}/{name}": array for name, array in (arrays | tally.statistics).items()}
+def _compressed_contents(compressed: CompressedScan, group: str) -> dict[str, Any]:
+    arrays = {name: getattr(compressed, name) for name in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS}
+    return {f"{group}/{name}": array for name, array in (arrays | compressed.statistics).items()}
 
 
 def _scene_fingerprint(result: Result, scene: dict[str, Any]) -> str:
@@ -148,22 +148,22 @@ def _double(file: Reader, name: str) -> Floats:
     return file.array(name).astype(float, copy=False)
 
 
-def _read_tally(file: Reader, group: str, normalised: bool) -> Tally:
-    arrays: dict[str, Any] = {name: file.array(f"{group}/{name}") for name in _TALLY_REQUIRED}
-    arrays |= {name: file.optional(f"{group}/{name}") for name in _TALLY_OPTIONAL}
+def _read_compressed(file: Reader, group: str, normalised: bool) -> CompressedScan:
+    arrays: dict[str, Any] = {name: file.array(f"{group}/{name}") for name in _REQUIRED_ARRAYS}
+    arrays |= {name: file.optional(f"{group}/{name}") for name in _OPTIONAL_ARRAYS}
     arrays["matrix"] = arrays["matrix"].astype(float, copy=False)
     present = [name for name in STATISTICS if f"{group}/{name}" in file]
     statistics = {name: file.array(f"{group}/{name}") for name in present}
-    return Tally(**arrays, normalised=normalised, statistics=statistics)
+    return CompressedScan(**arrays, normalised=normalised, statistics=statistics)
 
 
 def _read_blank(file: Reader) -> Blank:
     label, normalised = file["blank"], file["blank_normalised"]
     shared_from = file.get("blank_shared_from", "")
     if file.link("blank") is None:
-        return Blank(_read_tally(file, "blank", normalised), label, shared_from)
+        return Blank(_read_compressed(file, "blank", normalised), label, shared_from)
     with read_shared(file, "blank", f"blank-{file['blank_id']}.hdf5") as shared:
-        return Blank(_read_tally(shared, "blank", normalised), label, shared_from)
+        return Blank(_read_compressed(shared, "blank", normalised), label, shared_from)
 
 
 def _read_scene(file: Reader) -> Scene:

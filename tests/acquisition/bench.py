@@ -7,7 +7,7 @@ import numpy as np
 from acquisition.compressor.checkpoint import Checkpoint
 from acquisition.compressor.compressor import Compressor
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import decode_tally, signature_fields
+from acquisition.protocol.compressed_scans import decode_compressed, signature_fields
 from acquisition.protocol.wire import Kind
 
 
@@ -64,9 +64,9 @@ class Bench:
                 except wire.Malformed:
                     continue
                 if message.kind == Kind.PREVIEW:
-                    self.previews.append(decode_tally(message, self.compression)[1])
+                    self.previews.append(decode_compressed(message, self.compression)[1])
                 if message.kind == Kind.TALLY:
-                    self.stored[message.scan] = decode_tally(message, self.compression)
+                    self.stored[message.scan] = decode_compressed(message, self.compression)
                     saved = {"scan": message.scan.hex(), "checksum": wire.checksum(data)}
                     replies.append(wire.encode(Kind.SAVED, saved))
         return self.stored

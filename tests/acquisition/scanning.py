@@ -24,7 +24,7 @@ def stream(pipeline, readings, sources=None, label="", **options):
 
 def assert_exact(case, result, readings):
     assert result.complete
-    assert distance(result.tally.matrix, case.compressed(readings)) < 1e-12
+    assert distance(result.compressed.matrix, case.compressed(readings)) < 1e-12
 
 
 def keys_for(folder):

@@ -58,7 +58,7 @@ def test_stray_bytes_on_every_port_harm_nothing(fibres, pipeline):
         for junk in (b"GET / HTTP/1.1\r\n\r\n", rng.bytes(3000)):
             with socket.create_connection(("127.0.0.1", pipeline.port + port)) as stray:
                 stray.sendall(junk)
-    kinds = {Port.FRAMES: zmq.DEALER, Port.PUSHED: zmq.PUSH, Port.TALLIES: zmq.DEALER}
+    kinds = {Port.FRAMES: zmq.DEALER, Port.PUSHED: zmq.PUSH, Port.COMPRESSED: zmq.DEALER}
     strays = [pipeline.socket(kind, port) for port, kind in kinds.items()]
     for stray in strays:
         for parts in ([b""], [b"FLUO" + rng.bytes(50)], [b"a", b"b", b"c"], [bytes(1 << 20)]):
@@ -80,7 +80,7 @@ def test_a_second_consumer_is_refused_and_takes_nothing(fibres, pipeline):
         pipeline.reconstructor(): "is in use",
         pipeline.compressor("--port", other): "Another compressor is using",
     }
-    impostor = pipeline.socket(zmq.DEALER, Port.TALLIES)
+    impostor = pipeline.socket(zmq.DEALER, Port.COMPRESSED)
     impostor.send(wire.encode(wire.Kind.HELLO, {"instance": "x", "sources": 16, "detectors": 20}))
     assert "another reconstruction daemon" in wire.decode(impostor.recv()).fields["reason"]
     stream(pipeline, fibres.scan.readings)

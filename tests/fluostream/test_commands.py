@@ -79,7 +79,7 @@ def test_replay_gives_what_solve_gives(fibres, pipeline, run, tmp_path):
     (live,), solved = pipeline.results(1), load_result(tmp_path / "solved.h5")
     assert distance(live.concentration, solved.concentration) < 1e-6
     assert live.missing_sources.tolist() == solved.missing_sources.tolist() == [4]
-    assert live.tally.normalised
+    assert live.compressed.normalised
 
 
 @pytest.mark.parametrize(

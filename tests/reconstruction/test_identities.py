@@ -73,7 +73,7 @@ def test_models_that_give_other_numbers_are_told_apart(version):
         results[str(changes)] = solver.solve(scan.readings, scan.excitation, **exposures)
     for (name, one), (other_name, other) in combinations(results.items(), 2):
         if not one.signature.differences(other.signature):
-            assert not differ(one.tally.matrix, other.tally.matrix), (name, other_name)
+            assert not differ(one.compressed.matrix, other.compressed.matrix), (name, other_name)
             if one.certificate.same_reduction(other.certificate):
                 assert not differ(one.concentration, other.concentration), (name, other_name)
 

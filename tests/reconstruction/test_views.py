@@ -170,7 +170,7 @@ def test_previews_that_build_on_each_other_are_those_of_a_decomposition(monkeypa
     method = Method(alpha=model.certificate.error_bound**2)
     running = Solver(model, method)
     for count in (14, 15, 17, 16):
-        so_far = model.tally(np.where(np.arange(18) < count, readings, np.nan))
+        so_far = model.compress_scan(np.where(np.arange(18) < count, readings, np.nan))
         preview = running.draft(so_far, ScanInfo(status="running"))
         expected = Solver(model, method).draft(so_far, ScanInfo(status="aborted")).result
         assert preview.data.absent is not None

@@ -87,7 +87,7 @@ def test_the_image_is_that_of_a_dense_weighted_solve(name, fill, monkeypatch):
     result = solver.solve(as_pixels(model, readings))
     assert distance(result.concentration, dense.tikhonov(model, readings, alpha, weights)) < 1e-3
     assert result.fit.pairs == np.count_nonzero(np.isfinite(readings) & (weights > 0))
-    misfit = solver.draft(result.tally, result.scan).misfit
+    misfit = solver.draft(result.compressed, result.scan).misfit
     assert (misfit.holes is not None) == fill
     exact = misfit.exact()
     coefficients = exact.rotated(exact.values * exact.data / (exact.values**2 + alpha))

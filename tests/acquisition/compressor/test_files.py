@@ -37,7 +37,9 @@ def test_a_model_copied_over_the_old_one_changes_no_image(fibres, tmp_path):
             for source in range(16):
                 publisher.send(source, readings[:, source], excitation[:, source])
         expected = Solver(fibres.model).solve(readings, excitation)
-        assert distance(pipeline.results(1)[0].tally.matrix, expected.tally.matrix) < 1e-12
+        assert (
+            distance(pipeline.results(1)[0].compressed.matrix, expected.compressed.matrix) < 1e-12
+        )
         assert "restart both" in wait_for(lambda: pipeline.status()["alarms"].get("model"))
 
 
@@ -145,9 +147,9 @@ def test_no_damage_to_a_checkpoint_gives_a_wrong_scan_or_a_crash(fibres, tmp_pat
         except FluostreamError:
             assert page == 0
             continue
-        for scan, (_, tally) in bench.collect().items():
+        for scan, (_, compressed) in bench.collect().items():
             expected = fibres.compressed((scans.index(scan) + 1) * fibres.scan.readings)
-            assert distance(tally.matrix, expected) < 1e-12
+            assert distance(compressed.matrix, expected) < 1e-12
         assert len(bench.stored) == 3 or "checkpoint" in bench.compressor.alarms.current(0)
 
 
@@ -171,6 +173,8 @@ def test_the_daemons_finish_a_checkpoint_of_format_1(tmp_path):
         wait_for(lambda: not pipeline.status()["waiting_scans"])
         compressor.terminate()
         assert compressor.wait(60) == 0
-    assert distance(result.tally.matrix, load_result(V1 / "result.h5").tally.matrix) < 1e-12
+    assert (
+        distance(result.compressed.matrix, load_result(V1 / "result.h5").compressed.matrix) < 1e-12
+    )
     with closing(Checkpoint(pipeline.state)) as checkpoint:
         assert (checkpoint.scans("outbox"), len(checkpoint.scans("open"))) == ([], 1)

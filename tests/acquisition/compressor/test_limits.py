@@ -11,8 +11,8 @@ import pytest
 import zmq
 
 from acquisition.protocol import wire
+from acquisition.protocol.compressed_scans import decode_compressed, encode_compressed, size_limit
 from acquisition.protocol.network import Port
-from acquisition.protocol.tallies import decode_tally, encode_tally, size_limit
 from acquisition.protocol.wire import Kind
 from reconstruction import build_model
 from reconstruction.model.result import ScanInfo
@@ -121,7 +121,7 @@ def test_a_scan_that_skips_only_dead_sources_is_complete(fibres):
 
 
 @pytest.mark.parametrize("scanner", ["camera", "ring with a weight for each pair"])
-def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scanner):
+def test_a_compressed_scan_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scanner):
     model = camera.model
     if scanner != "camera":
         model = build_model(cases.config(cases.FIBRES, version=2))
@@ -132,10 +132,11 @@ def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scan
         bench.ask(Kind.START, scan)
         bench.restart()
     streamed = model.compression.settled(bench.collect()[scan][1])
-    expected = model.tally(*as_matrices(stacks))
+    expected = model.compress_scan(*as_matrices(stacks))
     assert expected.saturated.any()
     parts = (
-        vars(tally) | {"statistics": None} | tally.statistics for tally in (streamed, expected)
+        vars(compressed) | {"statistics": None} | compressed.statistics
+        for compressed in (streamed, expected)
     )
     found, wanted = parts
     assert found.keys() == wanted.keys()
@@ -145,13 +146,13 @@ def test_a_tally_keeps_all_its_parts_over_a_restart_and_on_the_wire(camera, scan
         )
 
 
-def test_a_tally_carries_measured_excitation_beside_its_gaps(fibres):
+def test_a_compressed_scan_carries_measured_excitation_beside_its_gaps(fibres):
     compression, readings = fibres.model.compression, fibres.scan.readings.copy()
     readings[3, 5] = np.nan
-    tally = fibres.model.tally(readings)
-    tally.excitation = np.random.default_rng(0).random(tally.matrix.shape)
-    message = encode_tally(Kind.TALLY, ScanInfo(), tally, compression.signature.model)
+    compressed = fibres.model.compress_scan(readings)
+    compressed.excitation = np.random.default_rng(0).random(compressed.matrix.shape)
+    message = encode_compressed(Kind.TALLY, ScanInfo(), compressed, compression.signature.model)
     assert len(message) < size_limit(compression)
-    found = decode_tally(wire.decode(message), compression)[1]
+    found = decode_compressed(wire.decode(message), compression)[1]
     for name in ("matrix", "energy", "excitation", "missing"):
-        assert np.array_equal(getattr(found, name), getattr(tally, name)), name
+        assert np.array_equal(getattr(found, name), getattr(compressed, name)), name

@@ -22,9 +22,9 @@ from tests.dense import distance
 
 
 def assert_exact(case, stored, readings, status="complete"):
-    info, tally = stored
+    info, compressed = stored
     assert info.status == status
-    assert distance(tally.matrix, case.compressed(readings)) < 1e-12
+    assert distance(compressed.matrix, case.compressed(readings)) < 1e-12
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -36,7 +36,7 @@ def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
     )
     odds, delayed = rng.uniform(0, 0.25, 5), {}
 
-    def faulty(messages, link="tallies"):
+    def faulty(messages, link="compressed_scans"):
         drop, double, corrupt, delay = odds[:4]
         late = delayed.setdefault(link, [])
         for message in [*messages, *(late.pop() for _ in range(rng.integers(len(late) + 1)))]:
@@ -132,7 +132,9 @@ def test_a_preview_holds_the_dense_solution_of_the_sources_so_far(fibres):
     bench.collect()
     bench.send(*frames(fibres.scan.readings, new_id())[::2])
     bench.collect(0.3)
-    preview = solver.redo(replace(solver.solve(fibres.scan.readings), tally=bench.previews[-1]))
+    preview = solver.redo(
+        replace(solver.solve(fibres.scan.readings), compressed=bench.previews[-1])
+    )
     half = np.where(np.arange(16) % 2, np.nan, fibres.scan.readings)
     expected = fibres.dense.tikhonov(fibres.model, half, fibres.alpha)
     assert distance(preview.concentration, expected) < 1e-3
@@ -165,9 +167,9 @@ def test_a_frame_of_nan_makes_a_scan_incomplete_as_in_a_file(fibres):
     bench, scan, readings = Bench(fibres.model), new_id(), fibres.scan.readings.copy()
     readings[:, 5] = np.nan
     bench.send(*frames(readings, scan))
-    info, tally = bench.collect()[scan]
+    info, compressed = bench.collect()[scan]
     assert info.status == "incomplete"
-    assert np.flatnonzero(~bench.compression.settled(tally).seen).tolist() == [5]
+    assert np.flatnonzero(~bench.compression.settled(compressed).seen).tolist() == [5]
 
 
 def test_bad_frames_are_rejected_before_they_touch_the_sum(fibres):

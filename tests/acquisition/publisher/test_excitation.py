@@ -79,8 +79,8 @@ def test_without_a_recording_they_outlive_ctrl_c(fibres, daemons, tmp_path_facto
     with Publisher(16, 20, port=daemons.port) as publisher:
         publisher.start_scan(scan_id=scan)
         send(publisher, readings)
-    expected = fibres.model.tally(readings, excitation)
-    assert distance(daemons.results(1)[0].tally.matrix, expected.matrix) < 1e-12
+    expected = fibres.model.compress_scan(readings, excitation)
+    assert distance(daemons.results(1)[0].compressed.matrix, expected.matrix) < 1e-12
     assert not list(tmp_path_factory.getbasetemp().glob(f"*{scan}"))
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from acquisition import Publisher
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import decode_tally
+from acquisition.protocol.compressed_scans import decode_compressed
 from acquisition.protocol.wire import Kind
 from acquisition.publisher.outgoing import Outgoing
 from acquisition.publisher.window import Window
@@ -45,7 +45,7 @@ def test_views_of_unequal_exposure_outlive_a_kill_and_a_replay(rotating, tmp_pat
                 publisher.send(source, *stacks[:, source], **exposures)
         assert pipeline.start("replay", rotating.model_path, "raw").wait(60) == 0
         for result in pipeline.results(2):
-            assert distance(result.tally.matrix, expected.tally.matrix) < 1e-12
+            assert distance(result.compressed.matrix, expected.compressed.matrix) < 1e-12
             assert distance(result.concentration, expected.concentration) < 1e-4
 
 
@@ -93,8 +93,11 @@ def test_a_checkpoint_with_a_waiting_and_a_running_scan_opens(stored, tmp_path):
         ("waiting", "complete"),
         ("running", "complete"),
     ]
-    for _, tally in found:
-        assert distance(tally.matrix, model.tally(scan.readings, scan.excitation).matrix) < 1e-12
+    for _, compressed in found:
+        assert (
+            distance(compressed.matrix, model.compress_scan(scan.readings, scan.excitation).matrix)
+            < 1e-12
+        )
 
 
 def test_the_recording_and_the_messages_with_exposures_open(stored):
@@ -105,8 +108,10 @@ def test_the_recording_and_the_messages_with_exposures_open(stored):
     )
     assert np.array_equal([recorded.exposure_ms, recorded.excitation_exposure_ms], exposures)
     texts = json.loads((FIXTURES / "v3/messages.json").read_text())
-    frame, tally = (bytes.fromhex(texts[name]) for name in ("FRAME", "TALLY"))
+    frame, compressed = (bytes.fromhex(texts[name]) for name in ("FRAME", "TALLY"))
     assert frame == frame_of(scan, b"\3" * 16, 0, exposures=(10, 6))
-    expected = model.compression.tally(scan.readings, scan.excitation, *exposures)
-    found = model.compression.settled(decode_tally(wire.decode(tally), model.compression)[1])
+    expected = model.compression.compress_scan(scan.readings, scan.excitation, *exposures)
+    found = model.compression.settled(
+        decode_compressed(wire.decode(compressed), model.compression)[1]
+    )
     assert distance(found.matrix, expected.matrix) < 1e-12

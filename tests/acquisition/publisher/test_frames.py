@@ -38,10 +38,10 @@ def disguised(stack, rng):
 
 
 def assert_same_scan(streamed, solved):
-    assert distance(streamed.tally.matrix, solved.tally.matrix) < 1e-12
+    assert distance(streamed.compressed.matrix, solved.compressed.matrix) < 1e-12
     assert distance(streamed.concentration, solved.concentration) < 1e-4
-    assert np.array_equal(streamed.tally.missing, solved.tally.missing)
-    assert np.array_equal(streamed.tally.saturated, solved.tally.saturated)
+    assert np.array_equal(streamed.compressed.missing, solved.compressed.missing)
+    assert np.array_equal(streamed.compressed.saturated, solved.compressed.saturated)
     assert streamed.scan.status == solved.scan.status
 
 
@@ -79,7 +79,7 @@ def test_masked_and_saturated_readings_are_left_out(fibres, daemons):
         publisher.start_scan()
         for source in range(16):
             publisher.send(source, masked[:, source], np.full(20, 500.0))
-    gaps = np.unpackbits(daemons.results(1)[0].tally.missing, axis=1)
+    gaps = np.unpackbits(daemons.results(1)[0].compressed.missing, axis=1)
     assert np.argwhere(gaps).tolist() == [[0, 3], [1, 7]]
 
 

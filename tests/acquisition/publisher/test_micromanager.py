@@ -115,7 +115,7 @@ RUNS = {
 def test_any_order_gives_the_image_of_solve(core, pipeline, solved, run):
     (result,) = acquire(core, pipeline, RUNS[run](), run)
     assert result.complete
-    assert distance(result.tally.matrix, solved.tally.matrix) < 1e-12
+    assert distance(result.compressed.matrix, solved.compressed.matrix) < 1e-12
     assert distance(result.concentration, solved.concentration) < 1e-4
 
 
@@ -127,13 +127,13 @@ def test_so_does_the_folder_that_it_saves(core, camera, solved, tmp_path, run):
     channels = FrameOptions(channel=EMISSION, excitation_channel=EXCITATION)
     scan = read_scan_for(camera.model.compression, folder, None, channels)
     result = solve_scan(Solver(camera.model), scan)
-    assert distance(result.tally.matrix, solved.tally.matrix) < 1e-12
+    assert distance(result.compressed.matrix, solved.compressed.matrix) < 1e-12
 
 
 def test_each_time_point_is_a_scan(core, pipeline, solved):
     twice = serpentine(time_plan={"interval": 0, "loops": 2})
     for result in acquire(core, pipeline, twice, "twice", scans=2):
-        assert distance(result.tally.matrix, solved.tally.matrix) < 1e-12
+        assert distance(result.compressed.matrix, solved.compressed.matrix) < 1e-12
 
 
 def test_each_frame_has_its_exposure_and_positions_may_be_given(core, pipeline, camera, tmp_path):
@@ -155,7 +155,7 @@ def test_a_cancelled_run_is_aborted(core, pipeline):
     (result,) = acquire(core, pipeline, serpentine(), "cancelled")
     core.mda.events.frameReady.disconnect(cancel)
     assert result.scan.status == "aborted"
-    assert np.flatnonzero(result.tally.seen).tolist() == [7, 8, 9, 10, 11]
+    assert np.flatnonzero(result.compressed.seen).tolist() == [7, 8, 9, 10, 11]
 
 
 MISTAKES = {

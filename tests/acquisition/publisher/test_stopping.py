@@ -141,7 +141,7 @@ def test_no_scan_waits_for_the_clock_whether_it_skips_a_source_or_not(fibres, sk
         while bench.answers:
             window.receive(bench.answers.pop(0))
     assert not window.scans
-    assert [tally.frames for _, tally in bench.collect().values()] == [16 - skipped] * 3
+    assert [compressed.frames for _, compressed in bench.collect().values()] == [16 - skipped] * 3
 
 
 def test_a_compressor_that_ignores_the_short_way_to_end_gets_an_end(fibres):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from unittest import mock
 
 from acquisition.protocol import wire
-from acquisition.protocol.tallies import encode_tally
+from acquisition.protocol.compressed_scans import encode_compressed
 from acquisition.reconstructor.job import Job
 from acquisition.reconstructor.reconstructor import Reconstructor
 from reconstruction import Method, Solver, load_result
@@ -15,11 +15,11 @@ from reconstruction.model.result import ScanInfo
 from tests.pipeline import wait_for
 
 
-def tally_message(case, readings=None, kind=wire.Kind.TALLY, scan=None, **fields):
+def compressed_message(case, readings=None, kind=wire.Kind.TALLY, scan=None, **fields):
     """What a compressor sends for these readings."""
     result = Solver(case.model).solve(case.scan.readings if readings is None else readings)
     scan = replace(scan or ScanInfo(), status=result.scan.status)
-    return encode_tally(kind, scan, result.tally, result.signature.model, **fields)
+    return encode_compressed(kind, scan, result.compressed, result.signature.model, **fields)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from reconstruction import FluostreamError, Method, Solver, load_model, load_res
 from reconstruction.analysis.regions import Ball
 from reconstruction.analysis.standard import make_standard
 from reconstruction.model.result import ScanInfo
-from tests.acquisition.reconstructor.rig import Rig, full_disk, tally_message
+from tests.acquisition.reconstructor.rig import Rig, compressed_message, full_disk
 from tests.dense import distance
 
 NONNEGATIVE = Method(nonnegative=True)
@@ -25,7 +25,7 @@ NONNEGATIVE = Method(nonnegative=True)
 def series(case, count):
     """Scan n has n + 1 times the light of the first."""
     return [
-        tally_message(case, (n + 1) * case.scan.readings, scan=ScanInfo(started=100.0 + n))
+        compressed_message(case, (n + 1) * case.scan.readings, scan=ScanInfo(started=100.0 + n))
         for n in range(count)
     ]
 
@@ -145,9 +145,9 @@ def test_an_alarm_of_a_scan_stays_until_a_good_one(fibres, tmp_path):
     }
     with Rig(fibres, tmp_path) as rig:
         for kind, readings in faults.items():
-            rig.solve(tally_message(fibres, readings))
+            rig.solve(compressed_message(fibres, readings))
             assert list(rig.daemon.alarms) == [kind]
-        rig.solve(tally_message(fibres))
+        rig.solve(compressed_message(fibres))
         assert not rig.daemon.alarms
 
 
@@ -210,9 +210,9 @@ def test_saving_never_reads_the_folder(fibres, tmp_path, monkeypatch):
 
 def test_previews_prepare_the_solver_even_when_none_is_shown(fibres, tmp_path, monkeypatch):
     seen, half = [], np.where(np.arange(16) < 8, fibres.scan.readings, np.nan)
-    monkeypatch.setattr(Solver, "anticipate", lambda _, tally: seen.append(tally.frames))
+    monkeypatch.setattr(Solver, "anticipate", lambda _, compressed: seen.append(compressed.frames))
     with Rig(fibres, tmp_path, previews=False) as rig:
-        rig.send(tally_message(fibres, half, Kind.PREVIEW, seconds_left=9.0))
+        rig.send(compressed_message(fibres, half, Kind.PREVIEW, seconds_left=9.0))
         rig.wait(lambda: seen)
     assert (seen, rig.images) == ([8], [])
 
@@ -255,7 +255,7 @@ def test_a_blank_is_subtracted_also_from_what_is_caught_up(fibres, tmp_path, mon
     blank = solved_blank(fibres.model, tmp_path / "blank.npy", None)
     method = Method(nonnegative=True, alpha=fibres.alpha)
     with Rig(fibres, tmp_path, method, blank=blank) as rig:
-        rig.solve(tally_message(fibres, fibres.scan.readings + glow))
+        rig.solve(compressed_message(fibres, fibres.scan.readings + glow))
     (result,) = rig.results()
     clean = Solver(fibres.model, method).solve(fibres.scan.readings)
     assert distance(result.concentration, clean.concentration) < 1e-3

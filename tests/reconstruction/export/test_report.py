@@ -91,7 +91,9 @@ def test_targets_are_found_the_brightest_first(result):
 
 
 def test_a_scan_without_an_image_has_a_report_that_says_why(box, result, tmp_path):
-    write_report(tmp_path / "r.html", without_image(box.model, result.tally, result.scan, "Dark."))
+    write_report(
+        tmp_path / "r.html", without_image(box.model, result.compressed, result.scan, "Dark.")
+    )
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "<li>Dark.</li>" in page
     assert "<canvas>" not in page

@@ -1,4 +1,4 @@
-"""Raw camera frames on their way into a tally."""
+"""Raw camera frames on their way into a compressed scan."""
 
 import numpy as np
 import pytest
@@ -49,10 +49,10 @@ def test_a_saturated_pixel_takes_its_bin_out(camera, kind, top):
     clipped &= (clipped.sum(axis=0) > 2) | (top == 65535)
     given = np.ma.masked_array(frames, False) if kind == "masked" else frames.astype(kind)
     bins = camera.model.compression.preprocessing.cleaning.binning.sums(clipped.T) > 0
-    tally = image(camera, given).tally
+    compressed = image(camera, given).compressed
     assert bins.any()
-    assert np.array_equal(tally.gaps(), bins)
-    assert np.array_equal(tally.saturated, bins.sum(axis=1))
+    assert np.array_equal(compressed.gaps(), bins)
+    assert np.array_equal(compressed.saturated, bins.sum(axis=1))
 
 
 def test_a_missing_pixel_leaves_its_bin_to_the_others(camera):

@@ -24,11 +24,11 @@ def with_rules(case, **rules):
 
 
 def streamed(compression, *matrices_and_times):
-    tally = compression.empty_tally()
-    for source in range(len(tally.seen)):
+    compressed = compression.empty_scan()
+    for source in range(len(compressed.seen)):
         rows = [None if x is None else x.T[source : source + 1] for x in matrices_and_times]
-        compression.add(tally, np.array([source]), *rows)
-    return compression.settled(tally)
+        compression.add(compressed, np.array([source]), *rows)
+    return compression.settled(compressed)
 
 
 @pytest.mark.parametrize("born", [True, False])
@@ -39,21 +39,21 @@ def test_frames_are_scaled_to_the_longest_exposure(request, name, bleed, born):
     compression, scan = with_rules(case, bleed=bleed), case.scan
     times, light_times = (x[-scan.readings.shape[1] :] for x in (TIMES, LIGHT_TIMES))
     leaky = scan.readings + bleed * scan.excitation
-    expected = compression.tally(leaky, scan.excitation if born else None)
+    expected = compression.compress_scan(leaky, scan.excitation if born else None)
     light = scan.excitation * light_times / 4 if born else None
     given = leaky * times / 200, light, times, light_times if born else None
-    for tally in (compression.tally(*given), streamed(compression, *given)):
-        assert distance(tally.matrix, expected.matrix) < 1e-9
-        assert distance(tally.energy, expected.energy) < 1e-3
+    for compressed in (compression.compress_scan(*given), streamed(compression, *given)):
+        assert distance(compressed.matrix, expected.matrix) < 1e-9
+        assert distance(compressed.energy, expected.energy) < 1e-3
 
 
 def test_one_exposure_changes_nothing_without_a_key(camera):
     compression, scan = camera.model.compression, camera.scan
-    plain = compression.tally(scan.readings, scan.excitation)
-    timed = compression.tally(scan.readings, scan.excitation, 70, 3)
+    plain = compression.compress_scan(scan.readings, scan.excitation)
+    timed = compression.compress_scan(scan.readings, scan.excitation, 70, 3)
     np.testing.assert_array_equal(timed.matrix, plain.matrix)
     with pytest.raises(FluostreamError, match="exposure_ms must be above 0"):
-        compression.tally(scan.readings, None, TIMES[1:])
+        compression.compress_scan(scan.readings, None, TIMES[1:])
 
 
 def test_a_configured_exposure_applies_above_the_dark_level(camera, tmp_path):
@@ -93,10 +93,10 @@ def test_a_streamed_frame_of_nan_is_missing_as_in_a_file(fibres):
     compression, readings = fibres.model.compression, fibres.scan.readings.copy()
     assert compression.is_whole(streamed(compression, readings, None))
     readings[:, 3], readings[0, 5] = np.nan, np.nan
-    tally = streamed(compression, readings, None)
-    assert not compression.is_whole(tally)
-    assert np.flatnonzero(~tally.seen).tolist() == [3]
-    assert np.argwhere(tally.gaps()).tolist() == [[5, 0]]
+    compressed = streamed(compression, readings, None)
+    assert not compression.is_whole(compressed)
+    assert np.flatnonzero(~compressed.seen).tolist() == [3]
+    assert np.argwhere(compressed.gaps()).tolist() == [[5, 0]]
 
 
 def test_a_stack_is_solved_without_being_in_memory(tmp_path):
@@ -108,5 +108,5 @@ def test_a_stack_is_solved_without_being_in_memory(tmp_path):
     result = solve_scan(solver, read_scan_for(model.compression, tmp_path / "a.tif", None))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.tally.frames == 20
+    assert result.compressed.frames == 20
     assert peak < (tmp_path / "a.tif").stat().st_size / 3

@@ -7,10 +7,10 @@ from reconstruction import build_model
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import silent
 from reconstruction.offline import landmarks, reduction, sketch
-from reconstruction.offline.goal import Goal
 from reconstruction.offline.measured import StoredFields
 from reconstruction.offline.modes import find_modes
 from reconstruction.offline.sketch import Sketch
+from reconstruction.offline.tolerance import Tolerance
 from reconstruction.setup.config import ReductionConfig
 from tests.cases import DISC, FIBRES, config
 from tests.reconstruction.offline.oracle import measured
@@ -33,7 +33,7 @@ def sketch_of(fields, seed=0):
 
 def modes_and_their_error(u, v, share, seed=0):
     """The modes for an absolute tolerance of 1e-3, and the true ‖T - T_KK‖²."""
-    goal = Goal(ReductionConfig(tolerance=1e-3))
+    goal = Tolerance(ReductionConfig(tolerance=1e-3))
     sketches = sketch_of(u, seed), sketch_of(v, seed + 1)
     modes = find_modes([sketches], MASS, False, goal, share, silent)
     kept_u, kept_v = u @ modes.sources[0], v @ modes.detectors[0]

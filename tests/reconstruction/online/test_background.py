@@ -100,7 +100,7 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     solver = Solver(model, replace(BACKGROUND, alpha=box.alpha / 100, strength=0.02))
     result = solver.solve(readings)
     separator = background.Separator(model)
-    spectrum = Analyser(model)(result.tally).exact()
+    spectrum = Analyser(model)(result.compressed).exact()
     level = background._level(model, spectrum, 0.5)
     separation = background.Separation(separator, spectrum, result.fit, level, np.ones(2, bool))
 
@@ -134,7 +134,7 @@ def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
 
 def test_only_a_glowing_body_is_said_to_have_a_background(box, murky, weighted_fibres, disc):
     def is_told(case, readings):
-        spectrum = Analyser(case.model)(case.model.tally(readings)).exact()
+        spectrum = Analyser(case.model)(case.model.compress_scan(readings)).exact()
         return background.has_background(case.model, spectrum)
 
     assert is_told(box, murky[2])

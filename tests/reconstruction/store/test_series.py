@@ -73,7 +73,7 @@ def test_a_result_keeps_its_blank_and_its_saturated_readings(box, tmp_path, seri
         save_result(result, tmp_path / name, series=series)
     assert len(list(tmp_path.glob("blank-*"))) == series
     loaded = load_result(tmp_path / "b.h5")
-    assert (loaded.blank.label, loaded.tally.saturated[3]) == ("before", 2)
+    assert (loaded.blank.label, loaded.compressed.saturated[3]) == ("before", 2)
     redone = Solver(box.model, method).redo(loaded)
     assert distance(redone.concentration, result.concentration) < 1e-5
 
@@ -83,6 +83,6 @@ def test_the_sample_of_format_version_2_opens_whole():
     result = load_result(samples / "v2/series/result.h5")
     assert (result.scan.label, result.blank.label) == ("sample", "a quarter")
     assert set(result.scene.regions.tolist()) == {1, 300}
-    assert distance(4 * result.blank.tally.matrix, result.tally.matrix) < 1e-6
+    assert distance(4 * result.blank.compressed.matrix, result.compressed.matrix) < 1e-6
     solver = Solver(load_model(samples / "v1/model.hdf5"), Method(alpha=result.fit.alpha))
     assert distance(solver.redo(result).concentration, result.concentration) < 1e-4

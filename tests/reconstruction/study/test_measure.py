@@ -62,7 +62,7 @@ def test_without_an_output_the_table_is_shown(series, capsys):
 def test_a_scan_without_an_image_keeps_its_row(box, series):
     folder, results = series
     scan = replace(results[0].scan, started=2e9, status="aborted")
-    save_result(without_image(box.model, results[0].tally, scan, "Dark."), folder / "d.h5")
+    save_result(without_image(box.model, results[0].compressed, scan, "Dark."), folder / "d.h5")
     last = measure_results(folder)[-1]
     assert last.status == "aborted"
     assert np.isnan(last.regions["all"].amount)
@@ -84,7 +84,7 @@ def unlike(result, part, **changes):
         ("fit", {"prior": "tv"}, "3 linear.*, 1 tv"),
         ("fit", {"background_level": 0.0}, "background"),
         ("fit", {"alpha": 1.0}, "alpha 1"),
-        ("tally", {"normalised": True}, "3 from raw readings, 1 from Born ratios"),
+        ("compressed", {"normalised": True}, "3 from raw readings, 1 from Born ratios"),
         ("scene", {"unit": ""}, "units of length"),
         ("signature", {"optics": "other"}, "different optics"),
         ("signature", {"scanner": "other"}, "scanners or gains"),

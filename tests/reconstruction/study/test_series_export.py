@@ -35,7 +35,9 @@ def test_a_4d_nifti_reads_back_with_times_and_peaks(series, tmp_path, name):
 def test_a_paraview_series_reads_back_with_times_and_peaks(box, series, tmp_path):
     folder, results = series
     save_result(results[-1], folder / "same time.h5")
-    save_result(without_image(box.model, results[0].tally, results[0].scan, ""), folder / "x.h5")
+    save_result(
+        without_image(box.model, results[0].compressed, results[0].scan, ""), folder / "x.h5"
+    )
     with pytest.warns(UserWarning, match=r"x\.h5 has no image"):
         export(folder, tmp_path / "R&D.pvd")
     steps = list(ElementTree.parse(tmp_path / "R&D.pvd").iter("DataSet"))

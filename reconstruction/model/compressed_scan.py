@@ -11,7 +11,7 @@ from reconstruction.model.statistics import STATISTICS
 
 
 @dataclass
-class Tally:
+class CompressedScan:
     """The running projection M_KK of a scan, with masks of its received and invalid readings.
 
     `matrix` is M_KK, with zeros standing in for whatever was left out; the rest says what that

@@ -8,12 +8,12 @@ from reconstruction.setup.config import FINEST_RELATIVE_TOLERANCE, ReductionConf
 _DEFAULT_RELATIVE_TOLERANCE = 1e-3
 
 
-class Goal:
-    """The tolerance, which may depend on what is known of ‖T‖ so far."""
+class Tolerance:
+    """The tolerance δ, whose `value` may depend on what is known of ‖T‖ so far."""
 
     def __init__(self, settings: ReductionConfig) -> None:
         self.settings = settings
-        self.tolerance = np.nan
+        self.value = np.nan
 
     def share_of(self, norm: float) -> float:
         """The tolerance over ‖T‖, for this ‖T‖."""
@@ -23,16 +23,16 @@ class Goal:
 
     def for_norm(self, norm: float) -> float:
         """Set the tolerance for this ‖T‖, and return it."""
-        self.tolerance = self.settings.tolerance or self.share_of(norm) * norm
-        if self.tolerance < 0.999 * FINEST_RELATIVE_TOLERANCE * norm:
+        self.value = self.settings.tolerance or self.share_of(norm) * norm
+        if self.value < 0.999 * FINEST_RELATIVE_TOLERANCE * norm:
             raise FluostreamError(
-                f"The tolerance {self.tolerance:g} cannot be certified in float64: the operator's "
+                f"The tolerance {self.value:g} cannot be certified in float64: the operator's "
                 f"norm is about {norm:.3g}. Raise [reduction] tolerance above "
                 f"{1.1 * FINEST_RELATIVE_TOLERANCE * norm:.2g}, or give a relative_tolerance."
             )
-        if self.tolerance >= norm * 2:
+        if self.value >= norm * 2:
             raise FluostreamError(
-                f"The tolerance {self.tolerance:g} exceeds the operator's norm, about {norm:.3g}, "
+                f"The tolerance {self.value:g} exceeds the operator's norm, about {norm:.3g}, "
                 "so the model would hold nothing. Lower it, or give a relative_tolerance."
             )
-        return self.tolerance
+        return self.value

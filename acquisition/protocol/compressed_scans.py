@@ -1,4 +1,4 @@
-"""A scan's tally as a message. The compressor's checkpoint stores the same bytes."""
+"""A compressed scan as a message. The compressor's checkpoint stores the same bytes."""
 
 import zlib
 from contextlib import suppress
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from acquisition.protocol import wire
 from acquisition.protocol.wire import Control, Kind, Malformed
 from reconstruction.core.signature import Signature
+from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.compression import Compression
 from reconstruction.model.result import ScanInfo
 from reconstruction.model.statistics import STATISTICS
-from reconstruction.model.tally import Tally
 
 _LAST_SECOND = 253402300799  # of the year 9999
 _METADATA_DEPTH = 32
@@ -23,7 +23,9 @@ _CORRECTIONS = {"reference_ms", "excitation_reference_ms", "empty"}
 _TEXT_BYTES_PER_SOURCE = 14 + 26 * len(STATISTICS)
 
 
-def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: Any) -> bytes:
+def encode_compressed(
+    kind: Kind, scan: ScanInfo, compressed: CompressedScan, model: str, **extra: Any
+) -> bytes:
     fields = {
         "scan": scan.id,
         "label": scan.label,
@@ -31,32 +33,36 @@ def encode_tally(kind: Kind, scan: ScanInfo, tally: Tally, model: str, **extra: 
         "status": scan.status,
         "metadata": scan.metadata,
         "model": model,
-        "seen": wire.pack_sources(tally.seen),
-        "lit": wire.pack_sources(tally.lit),
-        "normalised": tally.normalised,
+        "seen": wire.pack_sources(compressed.seen),
+        "lit": wire.pack_sources(compressed.lit),
+        "normalised": compressed.normalised,
     }
-    for name, by_source in [("saturated", tally.saturated), *tally.statistics.items()]:
+    for name, by_source in [("saturated", compressed.saturated), *compressed.statistics.items()]:
         if by_source is not None:
             fields[name] = np.nan_to_num(by_source).tolist()
-    missing = b"" if tally.missing is None else zlib.compress(tally.missing.data, 1)
-    arrays = [tally.matrix, tally.energy]
-    if tally.excitation is not None:
+    missing = b"" if compressed.missing is None else zlib.compress(compressed.missing.data, 1)
+    arrays = [compressed.matrix, compressed.energy]
+    if compressed.excitation is not None:
         fields["excitation"] = True
-        arrays.append(tally.excitation)
+        arrays.append(compressed.excitation)
     numbers = (np.ascontiguousarray(array, "<f8") for array in arrays)
-    version = wire.LATER_TALLY_VERSION if _CORRECTIONS & tally.statistics.keys() else wire.VERSION
+    version = (
+        wire.LATER_TALLY_VERSION if _CORRECTIONS & compressed.statistics.keys() else wire.VERSION
+    )
     return wire.encode(kind, fields | extra, *numbers, missing, version=version)
 
 
-def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, Tally]:
+def decode_compressed(
+    message: Control, compression: Compression
+) -> tuple[ScanInfo, CompressedScan]:
     if message.get("model", str) != compression.signature.model:
         raise Malformed("a scan was compressed with another model")
-    tally = compression.empty_tally()
-    sources, detectors = len(tally.seen), len(tally.lit)
-    arrays = [tally.matrix, tally.energy]
+    compressed = compression.empty_scan()
+    sources, detectors = len(compressed.seen), len(compressed.lit)
+    arrays = [compressed.matrix, compressed.energy]
     if message.get("excitation", bool, False):
-        tally.excitation = np.zeros_like(tally.matrix)
-        arrays.append(tally.excitation)
+        compressed.excitation = np.zeros_like(compressed.matrix)
+        arrays.append(compressed.excitation)
     ends = np.cumsum([array.size for array in arrays])
     try:
         numbers = np.frombuffer(message.blob, "<f8", ends[-1])
@@ -65,19 +71,19 @@ def decode_tally(message: Control, compression: Compression) -> tuple[ScanInfo, 
         if packed := message.blob[numbers.nbytes :]:
             width = -(-detectors // 8)
             bits = zlib.decompressobj().decompress(packed, sources * width)
-            tally.missing = np.frombuffer(bits, np.uint8).reshape(sources, width).copy()
+            compressed.missing = np.frombuffer(bits, np.uint8).reshape(sources, width).copy()
     except (ValueError, zlib.error):
         raise Malformed("a compressed scan has the wrong size") from None
     if not np.isfinite(numbers).all():
         raise Malformed("a compressed scan is not finite")
-    tally.seen = wire.unpack_sources(message.get("seen", str), sources)
-    tally.lit = wire.unpack_sources(message.get("lit", str), detectors)
-    tally.normalised = message.get("normalised", bool)
-    tally.saturated = _by_source(message, "saturated", np.int32, sources)
+    compressed.seen = wire.unpack_sources(message.get("seen", str), sources)
+    compressed.lit = wire.unpack_sources(message.get("lit", str), detectors)
+    compressed.normalised = message.get("normalised", bool)
+    compressed.saturated = _by_source(message, "saturated", np.int32, sources)
     for name in STATISTICS:
         if (values := _by_source(message, name, np.float64, sources)) is not None:
-            tally.statistics[name] = values
-    return replace(scan_of(message, 0.0), status=message.get("status", str)), tally
+            compressed.statistics[name] = values
+    return replace(scan_of(message, 0.0), status=message.get("status", str)), compressed
 
 
 def _by_source(message: Control, name: str, dtype: type, sources: int) -> NDArray[Any] | None:
@@ -92,7 +98,7 @@ def _by_source(message: Control, name: str, dtype: type, sources: int) -> NDArra
 
 
 def scan_of(message: Control, now: float) -> ScanInfo:
-    """The running scan that a START or a tally describes."""
+    """The running scan that a START or a compressed scan describes."""
     label, started = message.get("label", str, ""), message.get("started", float, now)
     if len(label) > wire.MAX_LABEL:
         raise Malformed(f"a label may have at most {wire.MAX_LABEL} characters")
@@ -124,8 +130,10 @@ def signature_fields(signature: Signature) -> dict[str, Any]:
 
 
 def size_limit(compression: Compression) -> int:
-    """No tally of this model is larger."""
-    tally = compression.empty_tally()
-    sources = len(tally.seen)
-    gaps = sources * (len(tally.lit) + 8) // 4
-    return 3 * tally.nbytes + gaps + _TEXT_BYTES_PER_SOURCE * sources + 8 * wire.MAX_CONTROL_BYTES
+    """No compressed scan of this model is larger."""
+    compressed = compression.empty_scan()
+    sources = len(compressed.seen)
+    gaps = sources * (len(compressed.lit) + 8) // 4
+    return (
+        3 * compressed.nbytes + gaps + _TEXT_BYTES_PER_SOURCE * sources + 8 * wire.MAX_CONTROL_BYTES
+    )
