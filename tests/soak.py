@@ -157,7 +157,7 @@ def _starts(pipeline, model):
 
 def _judge(model, folder, results, scans, kills):
     sources, frame = model.shape[1], model.compression.frame_shape
-    compress = model.compression.compressed
+    compress = model.compress_scan
     streamed = {int(result.scan.id, 16): result.compressed for result in results if result.complete}
     recorded = {int(path.stem[-32:], 16): path for path in recordings_in(folder / "raw")}
     whole = streamed.keys() & recorded.keys()

@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 import tomllib
 from contextlib import chdir
@@ -122,14 +123,16 @@ def test_the_script_of_a_time_course(script):
     assert Path("uptake/uptake.nii.gz").exists()
 
 
-def test_the_protocols_scanner(fibres, pipeline, script):
+def test_the_protocols_scanner(fibres, pipeline, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (source,) = marked("docs/protocol.md")
     imported = set(re.findall(r"^(?:import|from) (\w+)", source, re.MULTILINE))
     assert imported - sys.stdlib_module_names == {"numpy", "zmq"}
     Path("scanner.py").write_text(source, "utf-8")
     np.save("readings.npy", fibres.scan.readings)
     pipeline.compressor(), pipeline.reconstructor()
-    script("scanner.py", "readings.npy", pipeline.port)
+    line = [sys.executable, "scanner.py", "readings.npy", str(pipeline.port)]
+    subprocess.run(line, check=True, timeout=100)
     (result,) = pipeline.results(1)
     assert distance(result.compressed.matrix, fibres.compressed(fibres.scan.readings)) < 1e-12
 

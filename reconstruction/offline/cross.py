@@ -35,7 +35,9 @@ class Cross:
             f"a hyperbolic cross of width {width}, with {len(i):,} terms,",
             'Use method = "landmarks", or raise the tolerance.',
         )
-        detectors, sources = self._products.shape
+        detectors, sources = (
+            side[0].shape[1] for side in (self._modes.detectors, self._modes.sources)
+        )
         terms = Terms(OuterProducts([np.eye(sources)[j]], [np.eye(detectors)[i]]), None)
         gram = survey(self._modes, terms, self._progress)[0]
         return Selection(terms, gram, float(self._beyond[min(width, len(self._beyond) - 1)]))

@@ -107,7 +107,7 @@ def reduce_and_measure(
         # The last digits keep the sum of the parts from being rounded above the tolerance.
         room = (1 - 1e-12) * tolerance**2 - rounding
         rank = min(rank_above(values, room - margin * tolerance**2), left.shape[1])
-        limit = min(room, values[rank] + 2 * margin * tolerance**2)
+        limit = float(min(room, values[rank] + 2 * margin * tolerance**2))
         if limit <= values[rank]:
             return None
 
@@ -127,7 +127,7 @@ def reduce_and_measure(
                 values,
                 rank,
                 tolerance,
-                selection=limit - values[rank],
+                selection=limit - float(values[rank]),
                 rounding=rounding,
                 risk=attempt * _RISK,
             )

@@ -92,7 +92,7 @@ class Subtractor:
             return space.fold(values)
 
         def at_gaps(matrix: Floats) -> Floats:
-            return space.unfold(matrix)[gaps]
+            return np.asarray(space.unfold(matrix)[gaps])
 
         # The modes can take any value inside a large gap. The ridge picks a moderate one.
         size = np.count_nonzero(gaps)

@@ -88,7 +88,7 @@ class PairColumns:
         self._so_far: tuple[Pattern, Floats] | None = None
         # A preview of a model this coarse does not show the rounding errors of float32.
         coarse = model.certificate.tolerance >= _COARSE * model.certificate.operator_norm
-        self._preview_type = np.float32 if coarse else np.float64
+        self._preview_type: type[np.floating] = np.float32 if coarse else np.float64
 
     def remembered(self, pairs: Ints) -> Floats:
         """The columns of these pairs, as rows. Those of recent scans and previews are kept."""
@@ -146,7 +146,7 @@ class PairColumns:
         return np.asarray(gram - holes.T @ holes)
 
     def _crossings_sum(
-        self, pattern: Pattern, reduced: Reduced, dual: bool, dtype: type = np.float64
+        self, pattern: Pattern, reduced: Reduced, dual: bool, dtype: type[np.floating] = np.float64
     ) -> Floats:
         """Whole rows and columns cost one Hadamard product for each view."""
         space, count = self._space, len(reduced.mixing)
@@ -167,13 +167,15 @@ class PairColumns:
             return product(mixing.T, product(inner, mixing))
         return congruence(inner, mixing).astype(float, copy=False)
 
-    def _kernel(self, side: int, optodes: Ints, terms: Floats, dual: bool, dtype: type) -> Floats:
+    def _kernel(
+        self, side: int, optodes: Ints, terms: Floats, dual: bool, dtype: type[np.floating]
+    ) -> Floats:
         """The inner products of the terms, over these sources (side 0) or detectors."""
         modes, others = (self._space.bases(dual=flag)[side][optodes] for flag in (False, dual))
-        if len(optodes) < modes.shape[1]:
-            left, right = terms @ modes.T, terms @ others.T
-        else:
+        if len(optodes) >= modes.shape[1]:
             left, right = product(terms, modes.T @ others), terms
+        else:
+            left, right = terms @ modes.T, terms @ others.T
         return product(left.astype(dtype, copy=False), right.astype(dtype, copy=False).T)
 
     def _pair_sum(self, scales: Floats | Bools, dual: bool) -> Floats:

@@ -55,13 +55,14 @@ def read_recording(path: Path, shape: Shape, frame: Shape | None = None) -> Scan
             stacklevel=2,
         )
     form = frames[0].form
-    for frame in frames:
-        if difference := frame.form.difference(form):
+    for other in frames:
+        if difference := other.form.difference(form):
             raise FluostreamError(f"Only some frames of {path} carry {difference}.")
     channels = _channels(frames, sources)
     exposures = np.full((2, sources), np.nan)
-    for frame in frames:
-        exposures[:, frame.source] = frame.exposures
+    exposures[:, [each.source for each in frames]] = np.transpose(
+        [each.exposures for each in frames]
+    )
     return Scan(
         channels[0].T,
         channels[1].T if form.channels == 2 else None,

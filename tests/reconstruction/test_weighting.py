@@ -87,8 +87,8 @@ def test_the_image_is_that_of_a_dense_weighted_solve(name, fill, monkeypatch):
     result = solver.solve(as_pixels(model, readings))
     assert distance(result.concentration, dense.tikhonov(model, readings, alpha, weights)) < 1e-3
     assert result.fit.pairs == np.count_nonzero(np.isfinite(readings) & (weights > 0))
-    misfit = solver.draft(result.compressed, result.scan).misfit
-    assert (misfit.holes is not None) == fill
+    misfit = solver.draft(result.compressed, result.scan).data
+    assert (misfit.holes is not None or misfit.absent is not None) == fill
     exact = misfit.exact()
     coefficients = exact.rotated(exact.values * exact.data / (exact.values**2 + alpha))
     assert distance(model.synthesise(coefficients), result.concentration) < 1e-5
