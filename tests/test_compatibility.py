@@ -108,6 +108,24 @@ def test_the_models_and_results_of_format_version_2(name):
         assert distance(result.concentration, stored.concentration) < 1e-5
 
 
+def test_the_model_the_scan_and_the_result_of_format_version_3():
+    folder = V1.with_name("v3") / "stage"
+    model, stored = load_model(folder / "model.hdf5"), load_result(folder / "result.h5")
+    assert reconstruction.verify_model(folder / "model.hdf5").holds
+    problem = make_problem(load_config(folder / "config.toml"))
+    assert not problem.signature.differences(model.compression.signature)
+    scan, solver = (
+        read_scan(folder / "scan.h5", model.shape),
+        Solver(model, Method(background=True)),
+    )
+    assert scan.exposure_ms.tolist() == [200, 100] * 6
+    solved = solver.solve(scan.readings, scan.excitation, exposure_ms=scan.exposure_ms)
+    for result in (solved, solver.redo(stored)):
+        assert distance(result.concentration, stored.concentration) < 1e-4
+        assert distance(result.background, stored.background) < 1e-4
+    assert stored.tally is stored.compressed
+
+
 def test_the_examples_of_version_0_1(tmp_path):
     from reconstruction import build_model, export_result, save_result
     from simulator import SimulatedScanner

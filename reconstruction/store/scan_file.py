@@ -67,7 +67,8 @@ def save_scan(scan: Scan, path: Path, frame: Shape | None = None) -> None:
     attributes |= stored(scan.signature) if scan.signature else {}
     attributes |= {"started": scan.started} if scan.started else {}
     arrays = {name: getattr(scan, name) for name in ("readings", "excitation", *EXPOSURES)}
-    write_file(path, "scan", attributes, arrays)
+    timed = any(arrays[name] is not None for name in EXPOSURES)
+    write_file(path, "scan", attributes, arrays, format_version=3 if timed else 1)
 
 
 def read_scan(
