@@ -10,7 +10,7 @@ from reconstruction.core.stack import Readings, Stack
 OFFSET = np.uint16(32768)
 
 
-def unsigned_counts(readings: Readings, path: Path) -> Readings:
+def unsigned_counts(readings: Readings, path: Path | str) -> Readings:
     """`readings`, pixels × frames, as uint16 if they go further below zero than noise does."""
     if (readings.dtype.kind, readings.dtype.itemsize) != ("i", 2):
         return readings
