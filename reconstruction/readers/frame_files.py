@@ -16,6 +16,9 @@ _COORDINATE = r"([-+]?\d+(?:\.\d+)?)"
 # What cameras add to a name when a recording outgrows its file.
 _CONTINUED = r"(?:[-_ ](?:x|file|part)|@)\d+$"
 
+# A number's index among the parts of a name, and then the texts around that name's numbers.
+Place = tuple[Any, ...]
+
 
 def frame_files(folder: Path) -> list[Path]:
     """The frames in natural order, without the files that lie beside them."""
@@ -26,11 +29,17 @@ def frame_files(folder: Path) -> list[Path]:
 def in_natural_order(files: list[Path]) -> list[Path]:
     """frame2 comes before frame10, and x-6 before x2."""
     names = _names(files)
-    pattern = _COORDINATE if _signed(names) else _NUMBER
+    coordinates = _coordinates(names)
 
     def natural(file: Path) -> list[Any]:
-        parts = re.split(pattern, names[file])
-        return [Decimal(part) if place % 2 else part for place, part in enumerate(parts)]
+        parts = re.split(_COORDINATE, names[file])
+        key: list[Any] = list(parts)
+        for place in range(1, len(parts), 2):
+            whole = (place, *parts[::2]) in coordinates
+            key[place] = list(
+                map(Decimal, re.findall(_COORDINATE if whole else _NUMBER, key[place]))
+            )
+        return key
 
     return sorted(files, key=natural)
 
@@ -48,7 +57,7 @@ def series_names(files: list[Path]) -> dict[Path, str]:
 def named_positions(files: list[Path]) -> dict[Path, tuple[float, float]]:
     """The stage's positions, from names with signs such as y-12_x6."""
     names, positions = _names(files), {}
-    for file, name in names.items() if _signed(names) else ():
+    for file, name in names.items() if _signed(_numbers(names)) else ():
         x, y = (re.search(rf"(?<![a-z]){axis}[_= ]?{_COORDINATE}", name) for axis in "xy")
         if x and y:
             positions[file] = float(x[1]), float(y[1])
@@ -94,16 +103,38 @@ def _names(files: list[Path]) -> dict[Path, str]:
     return {file: name.lower().removesuffix(".ome") for file, name in names.items()}
 
 
-def _signed(names: dict[Path, str]) -> bool:
-    """Whether a hyphen is a minus sign, as in x_-6 or in x-6 beside x2, and not as in frame-6."""
-    signs = defaultdict(set)
+def _numbers(names: dict[Path, str]) -> dict[Place, list[str]]:
+    """The numbers that stand in each place, with any sign and decimals."""
+    numbers = defaultdict(list)
     for name in names.values():
-        if re.search(r"(?:^|[_=(,/])-\d", name):
-            return True
         parts = re.split(_COORDINATE, name)
         for place in range(1, len(parts), 2):
-            signs[place, *parts[::2]].add(parts[place][0] == "-")
-    return any(len(found) > 1 for found in signs.values())
+            numbers[place, *parts[::2]].append(parts[place])
+    return numbers
+
+
+def _signed(numbers: dict[Place, list[str]]) -> set[Place]:
+    """Where a hyphen is a minus sign, as in x_-6 or in x-6 beside x2, and not as in frame-6."""
+    found = set()
+    for place, texts in numbers.items():
+        hyphens = {text[0] == "-" for text in texts}
+        padded = any(re.match(r"-0\d", text) for text in texts)
+        set_off = re.search(r"(?:^|[_=(,/])$", _before(place)) and not padded
+        if True in hyphens and (False in hyphens or set_off):
+            found.add(place)
+    return found
+
+
+def _coordinates(names: dict[Path, str]) -> set[Place]:
+    """Where a number has a sign or decimals. Elsewhere, -1.10 is two counters."""
+    numbers = _numbers(names)
+    signed = _signed(numbers)
+    on_axes = [p for p in numbers if re.search(r"(?<![a-z])[xyz][_= ]?$", _before(p))]
+    return signed | {place for place in on_axes if signed or numbers[place][0][0] != "-"}
+
+
+def _before(place: Place) -> str:
+    return str(place[1 + place[0] // 2])
 
 
 def _series(files: list[Path]) -> list[list[Path]]:
