@@ -30,6 +30,8 @@ from reconstruction.readers.tables import checked_values, read_numbers
 
 TIFF_ENDINGS = names.TIFF_ENDINGS
 PICTURE_ENDINGS = (*TIFF_ENDINGS, ".png")
+# In the stage's unit, which is µm or mm. Positions that span no more are all one.
+_TREMBLING = 1.0
 
 
 def holds_frames(path: Path) -> bool:
@@ -82,6 +84,12 @@ def _by_source(frames: list[Frame], expected: Expected, path: Path) -> list[Fram
         return frames
     stage = np.array([frame.position for frame in frames])
     sources = _sources_at(stage, expected.beams)
+    if sources is None and expected.beams is not None and np.ptp(stage, axis=0).max() > _TREMBLING:
+        warnings.warn(
+            f"The stage's positions in {path} are not laid out like the sources, so its frames are "
+            "taken in the order in which they are stored. Check [sources] against the scan.",
+            stacklevel=2,
+        )
     if sources is None or (np.diff(sources) == 1).all():
         return frames
     turned = (stage[:, ::step] * (x, y) for step, x, y in product((1, -1), repeat=3))
