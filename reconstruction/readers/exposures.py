@@ -1,5 +1,6 @@
 """The exposure of each frame of a scan: as the user gives it, or else as its file does."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,11 +9,15 @@ import numpy as np
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
 from reconstruction.core.stack import Readings
+from reconstruction.readers.containers import holds_arrays, one_table
 from reconstruction.readers.expected import Expected
 from reconstruction.readers.readings import Scan
 from reconstruction.readers.tables import read_values
 
 EXPOSURES = "exposure_ms", "excitation_exposure_ms"
+# Seconds at the end of a heading, with their prefix. "After 30 s" names no unit of the values.
+_SECONDS = re.compile(r"(?<![^\W_])(?<!\d )(|m|milli|[uµμ]|micro)s(?:ec(?:ond)?s?)?\.?[)\]]?:?$")
+_MILLISECONDS = {"": 1e3, "m": 1.0, "milli": 1.0} | dict.fromkeys((*"uµμ", "micro"), 1e-3)
 
 
 def given_exposures(given: float | Path | None, sources: int) -> Floats | None:
@@ -20,12 +25,22 @@ def given_exposures(given: float | Path | None, sources: int) -> Floats | None:
     if given is None:
         return None
     if isinstance(given, Path):
-        values = read_values(given, {sources: "source"})
+        values = read_values(given, {sources: "source"}) * _unit_in_ms(given)
     else:
         values = np.full(sources, float(given))
     if not ((values > 0) & (values < np.inf)).all():
         raise FluostreamError(f"The exposure {given} is not valid: each must be above 0 ms.")
     return values
+
+
+def _unit_in_ms(path: Path) -> float:
+    """By the last heading that names a unit, above the numbers or beside them."""
+    if holds_arrays(path):
+        return 1.0
+    table = one_table(path, ("values",)).filled()
+    cells = [cell.lower() for row in (*table.titles, table.rows[0]) for cell in row]
+    prefixes = [unit[1] for cell in cells if (unit := _SECONDS.search(cell))]
+    return _MILLISECONDS[prefixes[-1]] if prefixes else 1.0
 
 
 def with_exposures(scan: Scan, expected: Expected, path: Path) -> Scan:
