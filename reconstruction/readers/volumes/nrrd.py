@@ -73,7 +73,7 @@ def _lps(header: dict[str, Any], axes: list[int]) -> Floats:
         spacings = header["spacings"][axes] if "spacings" in header else np.ones(3)
         return np.diag([*np.nan_to_num(spacings, nan=1.0), 1.0])
     directions = np.array([header["space directions"][axis] for axis in axes], float)
-    affine = affine_of(directions, header.get("space origin", np.zeros(3)))
+    affine = affine_of(directions[:, :3], header.get("space origin", np.zeros(3))[:3])
     space = header.get("space", "").lower()
     if space.startswith(("right-anterior", "ras")):
         affine[:2] *= -1
