@@ -1,6 +1,5 @@
 """A CT or its labels from any format, placed in mm."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -109,19 +108,14 @@ def _affine(voxels: Voxels, voxel: VoxelSize, path: Path) -> Floats:
         if given is None:
             raise FluostreamError(
                 f"{path} is a volume, which needs the size of its voxels in mm. "
-                "Give [mesh] voxel = 0.2, say, or three sizes for x, y and z."
+                "Give [mesh] voxel = 0.2, say, or three sizes for x, y and z. "
+                f"Or set them in a viewer: {AS_NIFTI}"
             )
         return given
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3], rtol=1e-4) < 3:
         raise FluostreamError(f"{path} has an affine that gives its voxels no volume. Mend it.")
     steps = np.linalg.norm(affine[:3, :3], axis=0)
     sizes = " × ".join(f"{step:.4g}" for step in steps)
-    if given is None and voxels.doubt:
-        warnings.warn(
-            f"{path} {voxels.doubt}, so its voxels are taken to be {sizes} mm. If they are not, "
-            f"give [mesh] voxel. Or: {AS_NIFTI}",
-            stacklevel=2,
-        )
     if given is None or np.allclose(steps, given.diagonal()[:3], rtol=1e-3):
         return affine
     if not voxels.default_size:

@@ -72,7 +72,7 @@ def read_dicom(path: Path) -> Voxels:
         with parsing(slices[0].path, "a DICOM series"):
             shape = (len(slices), int(slices[0].dataset.Rows), int(slices[0].dataset.Columns))
             check_shape(shape[::-1], 4, path)
-            slices, lps, doubt = _geometry(slices, path)
+            slices, lps, sized = _geometry(slices, path)
             rescales = [each.rescale for each in slices]
         stored = _pixels(slices, shape)
     slope, intercept = rescales[0]
@@ -80,7 +80,9 @@ def read_dicom(path: Path) -> Voxels:
         slopes, intercepts = np.array(rescales, np.float32).T[:, :, None, None]
         stored, slope, intercept = stored * slopes + intercepts, 1.0, 0.0
     voxels = placed_as_in_itk(stored.T, lps)
-    return replace(voxels, slope=slope, intercept=intercept, default_size=bool(doubt), doubt=doubt)
+    return replace(
+        voxels, affine=voxels.affine if sized else None, slope=slope, intercept=intercept
+    )
 
 
 def dicom_files(path: Path) -> list[Path]:
@@ -131,14 +133,14 @@ def _slices_of(path: Path) -> list[_Slice]:
         return [_Slice(path, dataset, frame) for frame in range(frames)]
 
 
-def _geometry(slices: list[_Slice], path: Path) -> tuple[list[_Slice], Floats, str]:
-    """The slices in order, their affine in LPS, and what had to be assumed for it."""
+def _geometry(slices: list[_Slice], path: Path) -> tuple[list[_Slice], Floats, bool]:
+    """The slices in order, their affine in LPS, and whether the files give all its steps."""
     first, measures = slices[0], "PixelMeasuresSequence"
     pixel = first.get("PixelSpacing", measures) or first.dataset.get("NominalScannedPixelSpacing")
     down, across = map(float, pixel or (1, 1))
     cosines = first.get("ImageOrientationPatient", "PlaneOrientationSequence")
     row, column = np.array(cosines or [1, 0, 0, 0, 1, 0], float).reshape(2, 3)
-    normal, doubt = np.cross(row, column), ""
+    normal, sized = np.cross(row, column), bool(pixel)
     if len({str(each.position) for each in slices}) > 1:
         slices = sorted(slices, key=lambda each: np.array(each.position, float) @ normal)
         positions = np.array([each.position for each in slices], float)
@@ -155,10 +157,9 @@ def _geometry(slices: list[_Slice], path: Path) -> tuple[list[_Slice], Floats, s
         slices = sorted(slices, key=lambda each: int(each.dataset.get("InstanceNumber") or 0))
         apart = first.get("SpacingBetweenSlices", measures) or first.get("SliceThickness", measures)
         step = normal * float(apart or across)
-        if not (pixel and apart):
-            doubt = f"does not say how far apart its {'slices' if pixel else 'voxels'} are"
+        sized = bool(pixel and apart)
     origin = np.array(slices[0].position or [0, 0, 0], float)
-    return slices, affine_of(np.array([across * row, down * column, step]), origin), doubt
+    return slices, affine_of(np.array([across * row, down * column, step]), origin), sized
 
 
 def _pixels(slices: list[_Slice], shape: tuple[int, int, int]) -> NDArray[Any]:

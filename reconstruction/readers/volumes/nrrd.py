@@ -43,6 +43,8 @@ def read_nrrd(path: Path) -> Voxels:
             stored, names = _segments(header, stored if layered else stored[None])
         lps = _lps(header, [axis for axis in range(layered, len(sizes)) if sizes[axis] > 1])
         word = (header.get("space units") or header.get("units") or [""])[0] or "mm"
+    if word.startswith("pixel") or not {"space directions", "spacings"} & header.keys():
+        return replace(placed_as_in_itk(stored, lps), affine=None, names=names)
     if (unit := millimetres(word)) is None:
         raise FluostreamError(f"{path} has lengths in '{printable(word)}'. Save it in mm.")
     return replace(placed_as_in_itk(stored, lps, unit), names=names)

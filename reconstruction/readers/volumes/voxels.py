@@ -26,15 +26,14 @@ class Voxels:
     """A volume as its file stores it. Its values mean `slope` · stored + `intercept`.
 
     `affine` gives RAS coordinates in mm, and is None if the file has no voxel size. With
-    `default_size` it holds only what a format assumes, and gives way to [mesh] voxel. `doubt` is
-    a clause that says so, if the user should know. `forms` and `names` are those of a `VoxelGrid`.
+    `default_size` it holds only what a format assumes, and gives way to [mesh] voxel. `forms` and
+    `names` are those of a `VoxelGrid`.
     """
 
     stored: NDArray[Any]
     affine: Floats | None = None
     forms: NiftiForms | None = None
     default_size: bool = False
-    doubt: str = ""
     slope: float = 1.0
     intercept: float = 0.0
     names: dict[int, str] = field(default_factory=dict)
