@@ -118,7 +118,8 @@ def _affine(voxels: Voxels, voxel: VoxelSize, path: Path) -> Floats:
     sizes = " × ".join(f"{step:.4g}" for step in steps)
     if given is None or np.allclose(steps, given.diagonal()[:3], rtol=1e-3):
         return affine
-    if not voxels.default_size:
+    stated = slice(voxels.stated_axes)
+    if not np.allclose(steps[stated], given.diagonal()[stated], rtol=1e-3):
         raise FluostreamError(
             f"{path} says that its voxels are {sizes} mm, and [mesh] voxel says {voxel}. "
             "Remove voxel. If the file is in the wrong unit, give [mesh] scale."

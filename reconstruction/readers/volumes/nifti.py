@@ -49,7 +49,7 @@ def read_nifti(path: Path) -> Voxels:
         stored,
         affine,
         forms,
-        default_size=not placed or np.array_equal(affine, np.eye(4)),
+        stated_axes=3 if placed and not np.array_equal(affine, np.eye(4)) else 0,
         slope=float(image.dataobj.slope),
         intercept=float(image.dataobj.inter),
     )

@@ -127,6 +127,7 @@ def _placed(pages: NDArray[Any], path: Path) -> Voxels:
             pages.T,
             upright_affine(np.array(steps)) if steps else None,
             NiftiForms.of(LPS_TO_RAS @ in_itk),
+            stated_axes=3 if tiff.ome_metadata or "spacing" in imagej else 2,
             slope=float(imagej.get("c1", 1)) if linear else 1.0,
             intercept=float(imagej.get("c0", 0)) if linear else 0.0,
         )

@@ -25,15 +25,15 @@ _MILLIMETRES |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microm
 class Voxels:
     """A volume as its file stores it. Its values mean `slope` · stored + `intercept`.
 
-    `affine` gives RAS coordinates in mm, and is None if the file has no voxel size. With
-    `default_size` it holds only what a format assumes, and gives way to [mesh] voxel. `forms` and
-    `names` are those of a `VoxelGrid`.
+    `affine` gives RAS coordinates in mm, and is None if the file has no voxel size. The file states
+    the size along its first `stated_axes`. Along the others it is what the format assumes, and
+    gives way to [mesh] voxel. `forms` and `names` are those of a `VoxelGrid`.
     """
 
     stored: NDArray[Any]
     affine: Floats | None = None
     forms: NiftiForms | None = None
-    default_size: bool = False
+    stated_axes: int = 3
     slope: float = 1.0
     intercept: float = 0.0
     names: dict[int, str] = field(default_factory=dict)
@@ -43,7 +43,9 @@ def placed_as_in_itk(stored: NDArray[Any], lps: Floats, unit: float = 1.0) -> Vo
     """The volume with an affine in LPS, whose lengths are `unit` mm. ITK ignores such units."""
     ras = LPS_TO_RAS @ lps
     affine = np.diag([unit, unit, unit, 1.0]) @ ras
-    return Voxels(stored, affine, NiftiForms.of(ras), default_size=np.array_equal(lps, np.eye(4)))
+    return Voxels(
+        stored, affine, NiftiForms.of(ras), stated_axes=0 if (lps == np.eye(4)).all() else 3
+    )
 
 
 def affine_of(axes: Floats, origin: Floats) -> Floats:
