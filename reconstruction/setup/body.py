@@ -113,11 +113,14 @@ def _with_air_as_zero(volume: LabelVolume, air: int, path: Path) -> LabelVolume:
 
 def from_surface(triangles: Floats, section: MeshConfig) -> LabelVolume:
     triangles = triangles * section.scale
-    box = np.ptp(triangles, axis=(0, 1)).prod()
-    if not box:
-        raise FluostreamError(f"{section.file} is a flat surface, which encloses no body.")
+    sides = np.ptp(triangles, axis=(0, 1))
+    box = sides.prod()
     step = min((box / _VOXELS) ** (1 / 3), (section.spacing or np.inf) / 2.5)
-    volume, doubt = solids.enclosed(triangles, max(step, (box / _MOST_VOXELS) ** (1 / 3)))
+    step = max(step, (box / _MOST_VOXELS) ** (1 / 3))
+    # Thinner than a voxel, the box would have more of them than the limit.
+    if not 0 < step <= sides.min():
+        raise FluostreamError(f"{section.file} is flat or thin as a thread, and encloses no body.")
+    volume, doubt = solids.enclosed(triangles, step)
     message = (
         f"{section.file} is not a closed surface: its holes leave {percent(doubt)} of the inside "
         "in doubt. Close them, as MeshLab and Blender can."
@@ -139,6 +142,9 @@ def from_outline(path: Path, gap: float, config: Config) -> LabelVolume:
     axes = axes * (np.array(picture.shape) / small.shape)[:, None]
     threshold = config.mesh.threshold
     if threshold is None or threshold == "auto":
+        # The levels are found by a bright body, so a small shadow needs its negative.
+        if not ct.two_levels(small[:, :, None]):
+            small = -small
         if not (levels := ct.two_levels(small[:, :, None])):
             raise FluostreamError(
                 f"{path} shows no outline that stands out from its background. Give [mesh] "
