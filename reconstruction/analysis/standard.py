@@ -16,7 +16,7 @@ from reconstruction.analysis.regions import Ball
 from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.core.errors import FluostreamError, percent, point_text
 from reconstruction.model.result import Result
-from reconstruction.setup.config_file import read_toml as read_toml
+from reconstruction.setup.config_file import read_toml
 from reconstruction.setup.section import NonNegative, Positive, Section
 
 # A ball cuts its target if one half as wide again holds this much more.

@@ -14,10 +14,10 @@ from reconstruction.readers.containers import holds_arrays, one_table
 from reconstruction.readers.guards import parsing
 from reconstruction.readers.optodes import read_optodes
 from reconstruction.readers.text import read_text
-from reconstruction.readers.volumes.voxels import millimetres
+from reconstruction.readers.volumes.voxels import LPS_TO_RAS, millimetres
 
 MAX_FIDUCIALS = 1000
-_LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
+_LPS_TO_RAS = LPS_TO_RAS.diagonal()[:3]
 
 
 def read_fiducials(path: Path, dimension: int) -> Floats:

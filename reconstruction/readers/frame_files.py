@@ -79,11 +79,15 @@ def listing(files: list[Path]) -> str:
     return printable("; ".join(spans))
 
 
-def _files(folder: Path, depth: int = 0) -> list[Path]:
+def visible_entries(folder: Path) -> list[Path]:
     try:
-        entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
+        return [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
     except OSError as error:
         raise FluostreamError(f"Cannot read the folder {folder}: {error.strerror}.") from None
+
+
+def _files(folder: Path, depth: int = 0) -> list[Path]:
+    entries = visible_entries(folder)
     inner = {entry for entry in entries if entry.is_dir()}
     files: list[Path] = []
     for endings in (TIFF_ENDINGS, (".npy",), (".png",)):

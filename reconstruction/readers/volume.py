@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError, printable, suggestion
 from reconstruction.geometry.volume import LabelVolume, VoxelGrid, upright_affine
+from reconstruction.readers.frame_files import TIFF_ENDINGS
 from reconstruction.readers.guards import require_file
 from reconstruction.readers.matlab import matlab_variables
 from reconstruction.readers.numpy_files import read_npy
-from reconstruction.readers.stacks import TIFF_ENDINGS
 from reconstruction.readers.volumes import dicom, metaimage, nifti, nrrd, slices
 from reconstruction.readers.volumes.labels import labels_of
 from reconstruction.readers.volumes.voxels import AS_NIFTI, Voxels, check_shape, is_3d

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.shapes import shape_text
 from reconstruction.geometry.volume import NiftiForms, upright_affine
+from reconstruction.readers.frame_files import TIFF_ENDINGS, visible_entries
 from reconstruction.readers.guards import parsing, require_room
-from reconstruction.readers.stacks import TIFF_ENDINGS
 from reconstruction.readers.volumes.voxels import LPS_TO_RAS, Voxels, check_shape, millimetres
 
 PICTURE_ENDINGS = (*TIFF_ENDINGS, ".png", ".bmp", ".jpg", ".jpeg")
@@ -23,10 +23,7 @@ _RESOLUTION_UNITS = {2: 25.4, 3: 10.0}
 
 def slice_files(folder: Path) -> list[Path]:
     """The visible files in natural order. Exports often put them into a single inner folder."""
-    try:
-        entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
-    except OSError as error:
-        raise FluostreamError(f"Cannot read the folder {folder}: {error.strerror}.") from None
+    entries = visible_entries(folder)
     files = [entry for entry in entries if entry.is_file()]
     inner = [entry for entry in entries if entry.is_dir() and not entry.is_symlink()]
     if len(inner) == 1 and len(files) < 3:
