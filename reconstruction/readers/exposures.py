@@ -38,7 +38,9 @@ def _unit_in_ms(path: Path) -> float:
     if holds_arrays(path):
         return 1.0
     table = one_table(path, ("values",)).filled()
-    cells = [cell.lower() for row in (*table.titles, table.rows[0]) for cell in row]
+    # A lone "s" further left may head the sources.
+    rows = [[cell.lower() for cell in row if cell] for row in (*table.titles, table.rows[0])]
+    cells = [cell for row in rows for cell in row if cell == row[-1] or "exp" in cell]
     prefixes = [unit[1] for cell in cells if (unit := _SECONDS.search(cell))]
     return _MILLISECONDS[prefixes[-1]] if prefixes else 1.0
 
