@@ -140,11 +140,5 @@ def by_region(given: dict[str, float], place: str, array: str | None, source: Me
     return np.asarray(table[np.searchsorted(present, at_corners)])
 
 
-def region_labels(key: str, source: MeshFile, array: str | None) -> list[int]:
-    """The labels that a key of a table by region stands for. `array` is [mesh] regions."""
-    labels = np.unique(source.regions(array, by_number=False)).round().astype(int).tolist()
-    return labels_meant(key, labels, _names(source, array))
-
-
 def _names(source: MeshFile, array: str | None) -> dict[int, str]:
     return source.region_names if array in (None, source.region_array) else {}
