@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from reconstruction.readers.readings import Scan
 from reconstruction.readers.tables import read_values
 
 EXPOSURES = "exposure_ms", "excitation_exposure_ms"
-# Seconds at the end of a heading, with their prefix. "After 30 s" names no unit of the values.
-_SECONDS = re.compile(r"(?<![^\W_])(?<!\d )(|m|milli|[uµμ]|micro)s(?:ec(?:ond)?s?)?\.?[)\]]?:?$")
-_MILLISECONDS = {"": 1e3, "m": 1.0, "milli": 1.0} | dict.fromkeys((*"uµμ", "micro"), 1e-3)
+# Seconds that end a heading or a bracket, with their prefix. "After 30 s" is no unit.
+_SECONDS = re.compile(r"(?<![^\W_])(?<!\d )(|m|milli|u|μ|micro)s(?:ec(?:ond)?s?)?\.?(?:[)\]]|:?$)")
+_MILLISECONDS = {"": 1e3, "m": 1.0, "milli": 1.0, "u": 1e-3, "μ": 1e-3, "micro": 1e-3}
 
 
 def given_exposures(given: float | Path | None, sources: int) -> Floats | None:
@@ -41,7 +42,7 @@ def _unit_in_ms(path: Path) -> float:
     # A lone "s" further left may head the sources.
     rows = [[cell.lower() for cell in row if cell] for row in (*table.titles, table.rows[0])]
     cells = [cell for row in rows for cell in row if cell == row[-1] or "exp" in cell]
-    prefixes = [unit[1] for cell in cells if (unit := _SECONDS.search(cell))]
+    prefixes = [unit[1] for cell in cells if (unit := _SECONDS.search(normalize("NFKC", cell)))]
     return _MILLISECONDS[prefixes[-1]] if prefixes else 1.0
 
 

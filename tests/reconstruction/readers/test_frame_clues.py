@@ -50,6 +50,7 @@ def test_positions_that_are_not_the_sources_leave_the_order_with_a_warning(tmp_p
         ("# exposures in seconds\n0.5\n1\n2\n", 500),
         ("exposure/s,0.5,1,2\n", 500),
         ("exposure [ms]\n0.5\n1\n2\n", 0.5),
+        ("exposure \uff08s\uff09 by frame\n0.5\n1\n2\n", 500),
         ("s,exposure\n1,0.5\n2,1\n3,2\n", 0.5),
         ("Scan after 30 s\nexposures\n0.5\n1\n2\n", 0.5),
     ],
