@@ -8,7 +8,7 @@ from scipy.ndimage import minimum_filter
 
 from reconstruction.calibration.body import Body, cube_side, lumped
 from reconstruction.calibration.linearised import Experiment
-from reconstruction.calibration.measured import Measurement, noise_floor
+from reconstruction.calibration.measured import ExcitationScan, noise_floor
 from reconstruction.calibration.rays import Alignment, Bundle, beams_of
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.binning import Binning
@@ -52,7 +52,7 @@ class Bench:
     """A scanner with a camera, and its measurement, which has the bins of `for_the_fit`."""
 
     config: Config
-    measurement: Measurement
+    measurement: ExcitationScan
 
     @property
     def binning(self) -> Binning:

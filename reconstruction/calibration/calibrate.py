@@ -16,7 +16,7 @@ from reconstruction.calibration.bench import for_the_fit, has_camera
 from reconstruction.calibration.camera import calibrate_camera
 from reconstruction.calibration.fitted_file import write_fitted
 from reconstruction.calibration.gains import GainRemover, likeness, logarithm
-from reconstruction.calibration.measured import Measurement
+from reconstruction.calibration.measured import ExcitationScan
 from reconstruction.core.arrays import Bools, Floats
 from reconstruction.core.atomic import check_writable
 from reconstruction.core.errors import FluostreamError, percent
@@ -71,7 +71,7 @@ def calibrate(
         raise FluostreamError("A calibration needs point optodes, and optics with mua and musp.")
     rules = reading_rules(modelled, problem)
     scan = read_excitation_scan(rules, Path(excitation), frames)
-    measurement = Measurement(str(excitation), scan, rules, problem)
+    measurement = ExcitationScan(str(excitation), scan, rules, problem)
 
     fit = calibrate_camera if jointly else _calibrate_absorption
     found = fit(settings, measurement, _parts(settings, source, problem), progress)
@@ -87,7 +87,7 @@ def calibrate(
 
 
 def _calibrate_absorption(
-    config: Config, measurement: Measurement, parts: dict[str | None, Floats], progress: Progress
+    config: Config, measurement: ExcitationScan, parts: dict[str | None, Floats], progress: Progress
 ) -> Calibration:
     problem, memory = measurement.problem, memory_of(config)
     light = measurement.light()
@@ -115,7 +115,7 @@ def _calibrate_absorption(
 
 def _refuse_mistakes(
     config: Config,
-    measurement: Measurement,
+    measurement: ExcitationScan,
     modelled: Floats,
     memory: Memory,
     progress: Progress,

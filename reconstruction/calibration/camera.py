@@ -10,7 +10,7 @@ from reconstruction.calibration.bench import Bench
 from reconstruction.calibration.gains import GainRemover
 from reconstruction.calibration.joint import fit_roughly, polish, rms
 from reconstruction.calibration.linearised import GEOMETRY, OPTICS, ViewMisfit
-from reconstruction.calibration.measured import Measurement, noise_floor
+from reconstruction.calibration.measured import ExcitationScan, noise_floor
 from reconstruction.calibration.rays import Alignment
 from reconstruction.core.arrays import Floats
 from reconstruction.core.progress import Progress
@@ -21,7 +21,7 @@ from reconstruction.setup.mua_map import MuaMap, read_mua_map
 
 
 def calibrate_camera(
-    config: Config, measurement: Measurement, parts: dict[str | None, Floats], progress: Progress
+    config: Config, measurement: ExcitationScan, parts: dict[str | None, Floats], progress: Progress
 ) -> Calibration:
     """`parts` add up to the μa of the measurement's problem, which has no map."""
     bench, problem = Bench(config, measurement), measurement.problem

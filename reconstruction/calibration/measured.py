@@ -17,7 +17,7 @@ NEAR_FIELD = 2.0  # transport lengths from a source within which diffusion is a 
 
 
 @dataclass(frozen=True)
-class Measurement:
+class ExcitationScan:
     """The raw excitation `scan` in the file `name`, with the rules and the scanner that it has.
 
     Its exposures do not matter, since each frame's gain is free.

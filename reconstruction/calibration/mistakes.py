@@ -7,7 +7,7 @@ import numpy as np
 
 from reconstruction.calibration.absorption import Lighting
 from reconstruction.calibration.gains import Likeness, likeness
-from reconstruction.calibration.measured import Measurement
+from reconstruction.calibration.measured import ExcitationScan
 from reconstruction.core.arrays import Floats, Ints
 from reconstruction.core.memory import Memory
 from reconstruction.forward.optics import Medium
@@ -21,7 +21,9 @@ _PLAUSIBLE = 8.0  # a factor on μa beyond which something else is wrong
 Order = tuple[str, Ints]
 
 
-def misplaced(config: Config, measurement: Measurement, modelled: Floats, found: Likeness) -> str:
+def misplaced(
+    config: Config, measurement: ExcitationScan, modelled: Floats, found: Likeness
+) -> str:
     """A sentence on the rearrangement of the readings that fits far better, if there is one."""
     best, sentence = min(found.unexplained / 2, _CONVINCING), ""
     for text, light in rearranged(config, measurement):
@@ -41,7 +43,7 @@ def implausible(factor: float) -> str:
     )
 
 
-def wrong_unit(measurement: Measurement, light: Floats, found: Likeness, memory: Memory) -> str:
+def wrong_unit(measurement: ExcitationScan, light: Floats, found: Likeness, memory: Memory) -> str:
     """A sentence on the change of unit that fits far better, if there is one."""
     used = measurement.trusted(light)
     best, sentence = min(_distance(found) / 2, 1.0), ""
@@ -75,7 +77,7 @@ def _distance(found: Likeness) -> float:
     return float(np.hypot(found.unexplained / _CONVINCING, np.log(found.slope) / np.log(1.5)))
 
 
-def rearranged(config: Config, measurement: Measurement) -> Iterator[tuple[str, Floats]]:
+def rearranged(config: Config, measurement: ExcitationScan) -> Iterator[tuple[str, Floats]]:
     """The light as it would be without each mistake of order, with a sentence on that."""
     problem, light = measurement.problem, measurement.light()
     if problem.binning:
@@ -119,7 +121,9 @@ def _frame_orders(raster: Raster) -> Iterator[Order]:
     yield "turned by 90° anticlockwise", transposed[:, ::-1].ravel()
 
 
-def _optode_orders(name: str, section: OptodeConfig, measurement: Measurement) -> Iterator[Order]:
+def _optode_orders(
+    name: str, section: OptodeConfig, measurement: ExcitationScan
+) -> Iterator[Order]:
     problem = measurement.problem
     count = len(getattr(problem, name)) // problem.view_count
     numbers = np.arange(count)
