@@ -122,11 +122,16 @@ def _signed(numbers: dict[Place, list[str]]) -> set[Place]:
     found = set()
     for place, texts in numbers.items():
         hyphens = {text[0] == "-" for text in texts}
-        padded = any(re.match(r"-0\d", text) for text in texts)
-        set_off = re.search(r"(?:^|[_=(,/])$", _before(place)) and not padded
+        set_off = re.search(r"(?:^|[_=(,/])$", _before(place)) and not _counts(texts)
         if True in hyphens and (False in hyphens or set_off):
             found.add(place)
     return found
+
+
+def _counts(texts: list[str]) -> bool:
+    """Whether these look like a counter behind a hyphen: -007, or -1, -2, -3."""
+    counted = [{f"-{first + step}" for step in range(len(texts))} for first in (0, 1)]
+    return set(texts) in counted or any(re.match(r"-0\d", text) for text in texts)
 
 
 def _coordinates(names: dict[Path, str]) -> set[Place]:
