@@ -8,10 +8,11 @@ from reconstruction.analysis.regions import Ball
 from reconstruction.analysis.standard import Standard
 from reconstruction.core.arrays import digest
 from reconstruction.model.model import Model
-from reconstruction.model.result import Result, ScanInfo
+from reconstruction.model.result import Result
 from reconstruction.online.method import Method
 from reconstruction.online.solver import Solver
 from reconstruction.store.blank_file import read_blank
+from reconstruction.store.scan_file import solve_scan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,4 @@ class Job:
 def solved_blank(model: Model, path: Path, excitation: Path | None) -> Result:
     """The blank as a result, so that it is compressed once and its frames leave memory."""
     blank = read_blank(model, path, excitation)
-    if isinstance(blank, Result):
-        return blank
-    return Solver(model).solve(blank.readings, blank.excitation, scan=ScanInfo(label=blank.label))
+    return blank if isinstance(blank, Result) else solve_scan(Solver(model), blank)
