@@ -39,7 +39,9 @@ class Job:
     def recipe(self) -> str:
         """Equal for jobs that make the same image of a scan."""
         blank = digest(self.blank.compressed.matrix) if self.blank else ""
-        text = f"{self.model.compression.signature.model} {self.method} {blank}"
+        # Folders of pending results are named by this, so an unused option must not change it.
+        method = str(self.method).replace(", background=False", "")
+        text = f"{self.model.compression.signature.model} {method} {blank}"
         return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
