@@ -19,6 +19,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.shapes import Shape, shape_text
 from reconstruction.core.signature import Signature
 from reconstruction.model.cleaning import as_float
+from reconstruction.readers.signed import unsigned_counts
 from reconstruction.store.frames import Exposures
 from reconstruction.store.recording_file import Heading
 
@@ -116,10 +117,12 @@ def as_channels(
 
 
 def _as_array(values: ArrayLike) -> NDArray[Any]:
-    """A plain array, unless something in it is masked."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        return values
-    return np.asarray(values)
+    """A plain array, unless something in it is masked. Signed counts are read as in a file."""
+    masked = isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+    array = np.asanyarray(values) if masked else np.asarray(values)
+    if array.dtype.kind == "i":
+        return unsigned_counts(array.reshape(-1, 1), "A frame")[:, 0].reshape(array.shape)
+    return array
 
 
 def frame_message(
