@@ -175,9 +175,11 @@ class Runner:
             recipe = {"Command": choices.command} if choices.command else {}
             for config in filter(None, (animal.config, animal.fitted if calibration else None)):
                 recipe[f"Configuration {config}"] = read_text(config)
+            # Every animal's scan may be named "emission", so its folder has to tell them apart.
+            title = job.label or f"{job.report.resolve().parent.name}: {result.scan.label}"
             write_report(
                 job.report,
-                result,
+                replace(result, scan=replace(result.scan, label=title)),
                 measurement=measurement,
                 standard=choices.standard,
                 calibration=calibration,
