@@ -59,7 +59,9 @@ def demo(
         nonnegative = settings.version > 1
     require_free(port)
     bundled = source != Path(config).absolute()
-    model, scanned = work / f"{source.stem}.hdf5", source
+    model, scanned, picture = work / f"{source.stem}.hdf5", source, out / f"{source.stem}.png"
+    if model.exists():
+        picture.unlink(missing_ok=True)  # an earlier demo's, which may bear no mark
     if settings.mesh.shape == "mouse" and (bundled or settings.noise.bench):
         model, scanned = _calibrate_and_build(settings, work / source.stem)
     elif not (model.exists() and is_current(settings, model)):
@@ -78,7 +80,7 @@ def demo(
             here, here, mode, lambda seen: _done(seen, children, scanner, count, stop)
         )
     if board.reconstructor and board.reconstructor.scans:
-        export(out / board.reconstructor.scans[-1].file, out / f"{source.stem}.png")
+        export(out / board.reconstructor.scans[-1].file, picture)
     if stop.is_set() and count:
         raise Exit(130)
 

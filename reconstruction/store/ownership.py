@@ -19,7 +19,6 @@ _MEASURES = rb"(?=[^\r\n]*,amount_sd,)[^\r\n]*,centroid_z,[^\r\n]*,(file|warning
 _BEGINNINGS = {
     "table": rb"\xef\xbb\xbflabel,time," + _MEASURES,
     "summary": rb"\xef\xbb\xbfname," + _MEASURES,
-    "picture": rb"\x89PNG.{0,99}Software\0Matplotlib.{0,99}pHYs\0\0\x10\xeb",  # at 110 dpi
     "volume": _VTK + rb"(<Collection>\n<DataSet [^>]*_frames/0{6}\.vtu|[^ ]+ .{0,60}<Points><Data)",
     "list of times": rb'\{\n "FrameTimesStart": \[',
 }
