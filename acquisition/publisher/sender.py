@@ -16,7 +16,7 @@ from reconstruction.core.errors import FluostreamError
 _QUEUE_BYTES = 8 << 20
 # Frames that follow each other faster than this wait for company, since messages are dear.
 _BURST_SECONDS = 0.001
-_log = logging.getLogger("fluostream")
+_log = logging.getLogger("fluostream.sender")
 
 
 class SenderThread:

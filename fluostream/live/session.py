@@ -30,6 +30,8 @@ def run_session(daemons: Daemons, watcher: Watcher | None, mode: Mode) -> None:
     """Return on a signal to stop."""
     stop, log = terminal.stop_on_signals(), _EventHandler()
     logging.getLogger("fluostream").handlers[:] = [log]
+    # It would tell the user to start a compressor that is ours to start, and whose state is shown.
+    logging.getLogger("fluostream.sender").disabled = True
     if watcher:
         (watching := Thread(target=watcher.run, daemon=True)).start()
 
