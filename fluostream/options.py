@@ -68,6 +68,12 @@ Blank = Annotated[
     Path | None,
     Option(metavar="DATA", help="A scan without the agent, or its result, to subtract."),
 ]
+BlankExcitation = Annotated[
+    Path | None, Option(metavar="FILE", help="The own excitation readings of --blank.")
+]
+Fit = Annotated[
+    Path | None, Option(metavar="PNG", help="Also draw measured beside predicted readings.")
+]
 Background = Annotated[
     bool,
     Option("--background", help="Also fit the autofluorescence and the filter's bleed-through."),

@@ -40,9 +40,7 @@ def batch(
     strength: options.Strength = None,
     blank: options.Blank = None,
     excitation: options.Excitation = None,
-    blank_excitation: Annotated[
-        Path | None, Option(metavar="FILE", help="The own excitation readings of --blank.")
-    ] = None,
+    blank_excitation: options.BlankExcitation = None,
     balls: options.Balls = None,
     above: options.Above = None,
     background: options.Background = False,

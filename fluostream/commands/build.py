@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from fluostream import options, terminal
-from fluostream.outputs import refuse_to_replace
+from reconstruction.store.ownership import refuse_to_replace
 
 
 def build(

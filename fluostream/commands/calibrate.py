@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from fluostream import options, terminal
-from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError
+from reconstruction.store.ownership import refuse_to_replace
 
 
 def calibrate(

@@ -8,7 +8,7 @@ from typer import Option
 
 from acquisition.protocol import defaults
 from fluostream import options, terminal
-from fluostream.commands.reconstruct import BlankExcitation, Out, Preview, Series, check_blank
+from fluostream.commands.reconstruct import Out, Preview, Series, SharedExcitation, check_blank
 from fluostream.commands.run import NonnegativeOrLinear, is_nonnegative
 from reconstruction.core.errors import FluostreamError
 
@@ -30,7 +30,7 @@ def live(
     strength: options.Strength = None,
     background: options.Background = False,
     blank: options.Blank = None,
-    excitation: BlankExcitation = None,
+    excitation: SharedExcitation = None,
     balls: options.Balls = None,
     standard: options.Standard = None,
     series: Series = False,

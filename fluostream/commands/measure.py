@@ -10,9 +10,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fluostream import options, terminal
-from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.core.progress import silent
+from reconstruction.store.ownership import refuse_to_replace
 
 _SHOWN = (
     *("label", "time", "region", "volume", "amount", "amount_low", "amount_high", "amount_sd"),

@@ -15,7 +15,7 @@ from reconstruction.core.errors import FluostreamError
 _GRACE_SECONDS = 1.3
 
 Out = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder for the results.")]
-BlankExcitation = Annotated[
+SharedExcitation = Annotated[
     Path | None, Option(metavar="FILE", help="Excitation readings for a blank that lacks its own.")
 ]
 Series = Annotated[
@@ -36,7 +36,7 @@ def reconstruct(
     strength: options.Strength = None,
     background: options.Background = False,
     blank: options.Blank = None,
-    excitation: BlankExcitation = None,
+    excitation: SharedExcitation = None,
     balls: options.Balls = None,
     standard: options.Standard = None,
     series: Series = False,

@@ -34,9 +34,7 @@ def run(
     ] = True,
     background: options.Background = False,
     blank: options.Blank = None,
-    blank_excitation: Annotated[
-        Path | None, Option(metavar="FILE", help="The blank's own excitation readings.")
-    ] = None,
+    blank_excitation: options.BlankExcitation = None,
     channel: options.Channel = None,
     excitation_channel: options.ExcitationChannel = None,
     exposure: options.Exposure = None,
@@ -50,9 +48,7 @@ def run(
     balls: options.Balls = None,
     above: options.Above = None,
     standard: options.Standard = None,
-    fit: Annotated[
-        Path | None, Option(metavar="PNG", help="Also draw measured beside predicted readings.")
-    ] = None,
+    fit: options.Fit = None,
 ) -> None:
     """From a scan's files to its amounts and a report. A rerun redoes only what has changed."""
     nonnegative = is_nonnegative(nonnegative, filter_name, prior, background)

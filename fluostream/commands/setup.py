@@ -16,11 +16,11 @@ def setup(
     """Draw where a configuration's beams, pixels or fibres meet the body."""
     if output.suffix.lower() != ".png":
         raise FluostreamError(f"The picture is a PNG, so end its name in .png, not {output}.")
-    from fluostream.outputs import refuse_to_replace
     from reconstruction.core.atomic import write_atomically
     from reconstruction.export.setup_picture import describe, describe_pose, setup_png
     from reconstruction.setup.config_file import load_config
     from reconstruction.setup.survey import survey
+    from reconstruction.store.ownership import refuse_to_replace
 
     source = options.config_path(config)
     refuse_to_replace(output, "picture", source)

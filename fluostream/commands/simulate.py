@@ -7,8 +7,8 @@ from typer import Option
 
 from acquisition.protocol import defaults
 from fluostream import options, terminal
-from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError
+from reconstruction.store.ownership import refuse_to_replace
 
 
 def simulate(

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from fluostream import options, terminal
-from fluostream.outputs import refuse_to_replace
 from reconstruction.core.errors import FluostreamError, percent, point_text
+from reconstruction.store.ownership import refuse_to_replace
 
 if TYPE_CHECKING:
     from reconstruction.model.result import Result
@@ -26,9 +26,7 @@ def solve(
     output: Annotated[Path, Option("--output", "-o", metavar="RESULT", help="The file to write.")],
     excitation: options.Excitation = None,
     blank: options.Blank = None,
-    blank_excitation: Annotated[
-        Path | None, Option(metavar="FILE", help="The blank's own excitation readings.")
-    ] = None,
+    blank_excitation: options.BlankExcitation = None,
     channel: options.Channel = None,
     excitation_channel: options.ExcitationChannel = None,
     exposure: options.Exposure = None,
@@ -40,9 +38,7 @@ def solve(
     prior: options.Prior = None,
     strength: options.Strength = None,
     background: options.Background = False,
-    fit: Annotated[
-        Path | None, Option(metavar="PNG", help="Also draw measured beside predicted readings.")
-    ] = None,
+    fit: options.Fit = None,
 ) -> None:
     """Reconstruct a recorded scan, or redo a result."""
     method = options.method(alpha, filter_name, noise, nonnegative, prior, strength, background)

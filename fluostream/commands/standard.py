@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fluostream import terminal
-from fluostream.outputs import refuse_to_replace
+from reconstruction.store.ownership import refuse_to_replace
 
 
 def standard(
