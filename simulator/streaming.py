@@ -1,7 +1,7 @@
 """Stream simulated or recorded frames at a set pace."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import chain, count, islice
@@ -79,12 +79,25 @@ def replay(scans: Iterable[Scan], model: Compression, to: Destination, rate: flo
         for scan in scans:
             label = scan.label[: wire.MAX_LABEL]
             scan_id = publisher.start_scan(label, metadata=scan.metadata, started=scan.started)
-            exposures = (
-                _known(scan.exposure_ms, model.preprocessing.exposure_ms),
-                _known(scan.excitation_exposure_ms, model.preprocessing.excitation_exposure_ms),
-            )
-            _stream(publisher, scan_name(label, scan_id), frames_of(scan, model), pace, *exposures)
+            send_scan(publisher, scan_name(label, scan_id), scan, model, pace)
         pace.check()
+
+
+def send_scan(
+    publisher: Publisher,
+    name: str,
+    scan: Scan,
+    model: Compression,
+    pace: Pace,
+    sent: Container[int] = (),
+) -> None:
+    """Send a stored scan as the open one, but for the sources that were `sent`, and end it."""
+    exposures = (
+        _known(scan.exposure_ms, model.preprocessing.exposure_ms),
+        _known(scan.excitation_exposure_ms, model.preprocessing.excitation_exposure_ms),
+    )
+    frames = (frame for frame in _frames_of(scan, model) if frame[0] not in sent)
+    _stream(publisher, name, frames, pace, *exposures)
 
 
 def deliver(folder: Path, model: Compression, to: Destination) -> None:
@@ -101,7 +114,7 @@ def deliver(folder: Path, model: Compression, to: Destination) -> None:
             )
 
 
-def frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
+def _frames_of(scan: Scan, model: Compression) -> Iterator[_Frame]:
     """A live source without any reading is left out, as missing."""
     for source, live in enumerate(model.live_sources):
         readings = scan.readings[:, source]

@@ -19,7 +19,8 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.model.compression import Compression
 from reconstruction.readers.readings import Scan
 from reconstruction.store.result_file import load_result
-from simulator.streaming import frames_of
+from simulator.pacing import Pace
+from simulator.streaming import send_scan
 
 
 @dataclass(frozen=True)
@@ -95,16 +96,7 @@ class FileStream:
         )
 
     def finish(self, scan: Scan) -> None:
-        for source, readings, excitation in frames_of(scan, self._model):
-            if source not in self.sent:
-                self._publisher.send(
-                    source,
-                    readings,
-                    excitation,
-                    exposure_ms=_of(scan.exposure_ms, source),
-                    excitation_exposure_ms=_of(scan.excitation_exposure_ms, source),
-                )
-        self._publisher.end_scan()
+        send_scan(self._publisher, scan.label, scan, self._model, Pace(0), self.sent)
         self._publisher.flush()
         self.close()
 
