@@ -17,6 +17,8 @@ from reconstruction.model.result import ScanInfo
 from reconstruction.model.statistics import STATISTICS
 
 _LAST_SECOND = 253402300799  # of the year 9999
+# The key in a scan's metadata for a list of warnings about its inputs, which its result takes on.
+INPUT_WARNINGS = "input_warnings"
 _METADATA_DEPTH = 32
 # The statistics without which the matrix would be misread.
 _CORRECTIONS = {"reference_ms", "excitation_reference_ms", "empty"}

@@ -6,6 +6,7 @@ writing of files, previews, and non-negative or prior images.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from acquisition.protocol import wire
 from acquisition.protocol.announcement import Announcer, rounded
-from acquisition.protocol.compressed_scans import decode_compressed
+from acquisition.protocol.compressed_scans import INPUT_WARNINGS, decode_compressed
 from acquisition.protocol.events import Events
 from acquisition.protocol.wire import Control, Kind
 from acquisition.reconstructor.alarms import alarms_of
@@ -152,6 +153,7 @@ class Reconstructor:
                 self._latest, self._of_linear = empty, alarms_of(empty.result)
             self._store(empty, checksum)
             return
+        draft = replace(draft, result=_with_input_warnings(draft.result))
         times.append(time.time())
         latency = dict(zip(_STEPS, np.maximum(np.diff(times), 0).tolist(), strict=True))
         linear = MeasuredResult(draft.result, self._meter(draft.result.concentration), latency)
@@ -176,7 +178,7 @@ class Reconstructor:
         return True
 
     def _show_refined(self, result: Result) -> MeasuredResult:
-        latest = self._latest
+        result, latest = _with_input_warnings(result), self._latest
         current = latest is not None and latest.result.compressed is result.compressed
         latency = latest.latency if latest and current else {}
         refined = MeasuredResult(result, self._meter(result.concentration), latency)
@@ -217,3 +219,8 @@ class Reconstructor:
         if on_disk:
             self._confirm(wire.encode(Kind.SAVED, {"scan": scan.id, "checksum": checksum}))
         self._in_hand.discard(checksum)
+
+
+def _with_input_warnings(result: Result) -> Result:
+    said = result.scan.metadata.get(INPUT_WARNINGS)
+    return result.with_warnings(*map(str, said)) if isinstance(said, list) else result

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acquisition.protocol import wire
+from acquisition.protocol.compressed_scans import INPUT_WARNINGS
 from acquisition.protocol.network import Remote
 from acquisition.publisher.publisher import Publisher
 from acquisition.reconstructor.archive import is_provisional
@@ -54,13 +55,20 @@ class FileStream:
     """A scan that is open at the compressor, and digests of the frames that it has been sent.
 
     Frames of unfinished files serve the previews. They stay in the image only if the finished
-    files bear them out, and until then the scan is kept from completing.
+    files bear them out, and until then the scan is kept from completing. Its result gets the
+    `warnings`.
     """
 
     def __init__(
-        self, to: Remote, model: Compression, label: str, scan_id: str | None, started: float
+        self,
+        to: Remote,
+        model: Compression,
+        label: str,
+        scan_id: str | None,
+        started: float,
+        warnings: list[str],
     ) -> None:
-        self._model, signature = model, model.signature
+        self._model, self._warnings, signature = model, warnings, model.signature
         self.sent: dict[int, tuple[str, float | None]] = {}
         self._publisher = Publisher(
             signature.sources,
@@ -72,7 +80,10 @@ class FileStream:
             server_key=to.server_key,
         )
         self.scan_id = self._publisher.start_scan(
-            label[: wire.MAX_LABEL], scan_id=scan_id, started=min(started, time.time())
+            label[: wire.MAX_LABEL],
+            metadata={INPUT_WARNINGS: warnings} if warnings else None,
+            scan_id=scan_id,
+            started=min(started, time.time()),
         )
         self.close = self._publisher.close
 
@@ -89,8 +100,8 @@ class FileStream:
             )
             self.sent[source] = digest(frame), exposure
 
-    def agrees_with(self, scan: Scan) -> bool:
-        return all(
+    def agrees_with(self, scan: Scan, warnings: list[str]) -> bool:
+        return warnings == self._warnings and all(
             sent == (digest(scan.readings[:, source]), _of(scan.exposure_ms, source))
             for source, sent in self.sent.items()
         )

@@ -20,7 +20,8 @@ from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.readings import Scan
 from reconstruction.store.model_file import load_compression
 from reconstruction.store.scan_file import frames_so_far, read_excitation_scan, read_scan_for
-from reconstruction.study.run import prepare_animal
+from reconstruction.study.animal import prepare_animal
+from reconstruction.study.steps import collected_warnings
 
 _POLL_SECONDS = 0.2
 # Files must rest this long to count as whole, and the longer time to count as abandoned.
@@ -41,6 +42,7 @@ class _Task:
     since: float = field(default_factory=time.monotonic)
     done: bool = False
     previewed: bool = False
+    warnings: list[str] = field(default_factory=list)
     fault: str = ""
     retry_at: float = -math.inf
 
@@ -141,7 +143,8 @@ class Watcher:
     def _attempt(self, task: _Task, work: Callable[[_Task], None]) -> None:
         start = time.monotonic()
         try:
-            with warnings.catch_warnings(record=True, action="always", category=UserWarning) as met:
+            # Those of a failed attempt would be printed across the dashboard.
+            with warnings.catch_warnings(action="ignore"):
                 work(task)
         except Exception as error:  # whatever one animal's files cause, the next must get its turn
             known = isinstance(error, FluostreamError | OSError)
@@ -151,22 +154,23 @@ class Watcher:
             task.retry_at = now + max(_RETRY_SECONDS, 100 * (now - start))
         else:
             task.done, task.fault = True, ""
-            for text in dict.fromkeys(str(warning.message) for warning in met):
-                _log.warning("%s: %s", task.name, text)
 
     def _prepare(self, task: _Task) -> None:
         def progress(step: str, _: float | None) -> None:
             self.activity = f"{task.name}: {step}"
 
         animal = task.animal
-        prepare_animal(
-            self._config,
-            animal.excitation,
-            self._out / animal.name,
-            anatomy=animal.anatomy,
-            frames=self._frames,
-            progress=progress,
-        )
+        with collected_warnings() as task.warnings:
+            prepare_animal(
+                self._config,
+                animal.excitation,
+                self._out / animal.name,
+                anatomy=animal.anatomy,
+                frames=self._frames,
+                progress=progress,
+            )
+        for warning in task.warnings:
+            _log.warning("%s: %s", animal.name, warning)
         _log.info("The model of %s is ready.", animal.name)
         if not self._open:
             self._serve(animal)
@@ -190,11 +194,12 @@ class Watcher:
 
     def _image(self, task: _Task) -> None:
         assert task.scan
-        results, scan = self._out / task.animal.name, self._read(task, task.scan)
+        with collected_warnings() as task.warnings:
+            results, scan = self._out / task.animal.name, self._read(task, task.scan)
         self.activity = f"{task.name}: imaging"
         try:
             _, stream = self._stream(task, task.scan, scan.started)
-            if not stream.agrees_with(scan):
+            if not stream.agrees_with(scan, self._warnings_of(task)):
                 self._stop_daemons()
                 _, stream = self._stream(task, task.scan, scan.started)
             receipt = Receipt(task.stamp, digest(scan.readings[:, 0]), stream.scan_id)
@@ -235,9 +240,14 @@ class Watcher:
             scan_id = receipt.scan_id if receipt.stamp == task.stamp else None
             label = path.name if path.is_dir() else path.stem.removesuffix(".ome")
             started = started or first_written(path)
-            stream = FileStream(self._daemons.remote, model, label, scan_id, started)
+            said = self._warnings_of(task)
+            stream = FileStream(self._daemons.remote, model, label, scan_id, started, said)
             self._open = task.name, stream
         return model, self._open[1]
+
+    def _warnings_of(self, task: _Task) -> list[str]:
+        """Those about a scan's files and its animal's model, which `run` puts in a result too."""
+        return task.warnings + self._tasks[task.animal.name].warnings
 
     def _model_of(self, animal: Animal) -> Compression:
         if self._serving and self._serving[0] is self._tasks[animal.name]:
