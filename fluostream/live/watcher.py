@@ -19,7 +19,12 @@ from reconstruction.model.compression import Compression
 from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.readings import Scan
 from reconstruction.store.model_file import load_compression
-from reconstruction.store.scan_file import frames_so_far, read_excitation_scan, read_scan_for
+from reconstruction.store.scan_file import (
+    frames_so_far,
+    read_broken_off,
+    read_excitation_scan,
+    read_scan_for,
+)
 from reconstruction.study.animal import prepare_animal
 from reconstruction.study.steps import collected_warnings
 
@@ -27,7 +32,9 @@ _POLL_SECONDS = 0.2
 # Files must rest this long to count as whole, and the longer time to count as abandoned.
 _SETTLE_SECONDS, _PATIENCE_SECONDS = 1.0, 10.0
 _RETRY_SECONDS = 30.0
-# A scan that stops growing must get no result from part of its frames.
+# After this long a scan that lacks frames gets an image, which is replaced if the rest come.
+_BROKEN_OFF_SECONDS = 120.0
+# The compressor must make no result from frames that the finished files have not borne out.
 _NEVER_STALL = 1e9
 _log = logging.getLogger("fluostream")
 
@@ -220,10 +227,16 @@ class Watcher:
             raise
 
     def _read(self, task: _Task, path: Path) -> Scan:
-        """The whole scan, as `solve` reads it."""
+        """The whole scan, as `solve` reads it, or what there is of one that was broken off."""
         model = self._model_of(task.animal)
         excitation = task.animal.excitation if model.preprocessing.born else None
-        scan = read_scan_for(model, path, excitation, self._frames)
+        try:
+            scan = read_scan_for(model, path, excitation, self._frames)
+        except FluostreamError:
+            given_up = task.rest >= _BROKEN_OFF_SECONDS
+            if given_up and (short := read_broken_off(model, path, excitation, self._frames)):
+                return short
+            raise
         if task.rest < _RETRY_SECONDS and not scan.readings[:, scan.readings.shape[1] - 1].any():
             raise FluostreamError("Its last frame is all zeros, as if it were yet to be written.")
         return scan

@@ -160,6 +160,32 @@ def frames_so_far(
                 yield source, frame.read().ravel(), exposure
 
 
+def read_broken_off(
+    model: Compression, path: Path, excitation: Path | None, options: FrameOptions
+) -> Scan | None:
+    """A scan that lacks its last frames, which are NaN. None if its frames' sources are unsure."""
+    exposures = [exposure for *_, exposure in frames_so_far(model, path, options)]
+    (pixels, sources), count = model.preprocessing.shape, len(exposures)
+    if not 0 < count < sources or 0 < exposures.count(None) < count or options.channel:
+        return None
+    warnings.warn(
+        f"{path} has only {count} of {sources} frames. They are taken for the first sources, so "
+        "the image is wrong if a frame was dropped between them.",
+        stacklevel=2,
+    )
+    frames, missing = whole_frames(path), np.full(pixels, np.nan)
+    scan = Scan(
+        Stack(
+            (pixels, sources), missing.dtype, lambda n: frames[n].read() if n < count else missing
+        ),
+        label=path.name,
+        exposure_ms=np.array(exposures + [None] * (sources - count), float)
+        if exposures[0]
+        else None,
+    )
+    return with_excitation(model.preprocessing, scan, excitation, options)
+
+
 def _in_memory(scan: Scan, path: Path) -> Scan:
     if isinstance(scan.readings, Stack):
         require_room(scan.readings.shape, scan.readings.dtype.itemsize, path)
