@@ -163,7 +163,10 @@ def frames_so_far(
 def read_broken_off(
     model: Compression, path: Path, excitation: Path | None, options: FrameOptions
 ) -> Scan | None:
-    """A scan that lacks its last frames, which are NaN. None if its frames' sources are unsure."""
+    """A scan that lacks its last frames, to be streamed. None if its frames' sources are unsure.
+
+    Taken singly, the frames keep the camera's type, and the missing ones are NaN.
+    """
     exposures = [exposure for *_, exposure in frames_so_far(model, path, options)]
     (pixels, sources), count = model.preprocessing.shape, len(exposures)
     if not 0 < count < sources or 0 < exposures.count(None) < count or options.channel:
