@@ -73,12 +73,9 @@ def solve(
     save_result(result, output)
     _report(result, output)
     if fit and scan:
-        from reconstruction.core.atomic import write_atomically
-        from reconstruction.export.fit_picture import fit_png
-        from reconstruction.online.frames import compare_frames
+        from reconstruction.study.run import draw_fit
 
-        compared = compare_frames(loaded, result, scan.readings, scan.excitation)
-        write_atomically(fit, fit_png(compared, heading=result.scan.label))
+        draw_fit(fit, loaded, result, scan)
         terminal.tell(f"Wrote {fit}.")
 
 

@@ -16,9 +16,11 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.export.formats import export_result
 from reconstruction.export.tables import write_table
+from reconstruction.model.model import Model
 from reconstruction.model.result import Result
 from reconstruction.online.method import Method
 from reconstruction.readers.expected import FrameOptions
+from reconstruction.readers.readings import Scan
 from reconstruction.setup.fingerprints import Fingerprints, fingerprint, named_files
 from reconstruction.store.hdf5 import kind_of
 from reconstruction.store.ownership import refuse_inputs, refuse_to_replace
@@ -26,7 +28,7 @@ from reconstruction.study.animal import Animal, prepare_animal
 from reconstruction.study.jobs import Choices, Job, Runner, image_inputs
 from reconstruction.study.steps import Outputs
 
-__all__ = ["Run", "prepare_animal", "run"]
+__all__ = ["Run", "draw_fit", "prepare_animal", "run"]
 
 _Place = str | PathLike[str]
 _TABLE, _VOLUME = "amounts.csv", "image.nii.gz"
@@ -98,7 +100,9 @@ def run(
     ledger.update({amounts: "table"}, fingerprint(repr(measurement)), tabulate)
     if picture and result.fit.pairs:
         ledger.update(
-            {picture: "picture"}, job.inputs, partial(_draw, runner, job, result, picture)
+            {picture: "picture"},
+            job.inputs,
+            lambda: draw_fit(picture, runner.preparation.model, result, runner.read(job)),
         )
     runner.report(job, result, own, picture if result.fit.pairs else None)
     if not result.fit.pairs:
@@ -150,11 +154,11 @@ def _name_targets(found: Measurement, balls: int, targets: int) -> tuple[Measure
     return replace(found, regions=own), replace(found, regions=own | named)
 
 
-def _draw(runner: Runner, job: Job, result: Result, path: Path) -> None:
+def draw_fit(path: Path, model: Model, result: Result, scan: Scan) -> None:
+    """Write a PNG of the measured frames beside the predicted ones."""
     # Imported late, since Matplotlib is slow to load.
     from reconstruction.export.fit_picture import fit_png
     from reconstruction.online.frames import compare_frames
 
-    scan = runner.read(job)
-    frames = compare_frames(runner.preparation.model, result, scan.readings, scan.excitation)
+    frames = compare_frames(model, result, scan.readings, scan.excitation)
     write_atomically(path, fit_png(frames, heading=result.scan.label))
