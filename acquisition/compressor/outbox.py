@@ -61,7 +61,7 @@ class Outbox:
         return self._previews and self.attached(now)
 
     def put(self, scan: bytes, compressed: bytes, now: float) -> None:
-        """A later compressed scan of a scan replaces an earlier one."""
+        """A scan's later message replaces its earlier one."""
         self._state.write("outbox", scan, compressed)
         waiting = self._waiting.setdefault(scan, _Waiting(now))
         waiting.offered = -math.inf
@@ -120,7 +120,7 @@ class Outbox:
 
     def _release(self, scan: bytes, checksum: str) -> None:
         compressed = self._state.read("outbox", scan) if scan in self._waiting else None
-        # The checksum tells this compressed scan from an earlier one of the same scan.
+        # The checksum tells this message from an earlier one of the same scan.
         if compressed and checksum == wire.checksum(compressed):
             del self._waiting[scan]
             self._state.write("outbox", scan, None)

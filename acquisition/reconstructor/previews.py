@@ -1,4 +1,4 @@
-"""Use the compressed scans of a running scan: to prepare its final image, and to show it so far."""
+"""Use what has been compressed of a running scan: to prepare its final image, and to show it."""
 
 import time
 from collections.abc import Callable
