@@ -1,4 +1,4 @@
-"""What is streamed gives the image and the warnings that its files give."""
+"""The commands and the daemons agree on a scan's image, warnings and files."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from matplotlib.figure import Figure
 
 from acquisition.publisher.packing import as_channels
 from acquisition.reconstructor.job import Job, solved_blank
@@ -13,7 +14,9 @@ from fluostream import cli
 from fluostream.live import watcher
 from reconstruction import FluostreamError, Method, Solver, load_model, load_result
 from reconstruction.readers.readings import Scan
+from reconstruction.store.ownership import refuse_to_replace
 from reconstruction.store.scan_file import save_scan
+from reconstruction.study.run import run as run_steps
 from tests.dense import distance
 from tests.fluostream.test_live import SCANNER, stacks
 from tests.pipeline import Pipeline, wait_for
@@ -46,6 +49,19 @@ def test_the_recipe_of_pending_results_keeps_its_stored_form(tmp_path):
     plain, glowing = (Method(nonnegative=True, background=flag) for flag in (False, True))
     assert Job(model=model, method=plain, folder=tmp_path).recipe == "4a13c46be7c6866f"
     assert Job(model=model, method=glowing, folder=tmp_path).recipe != "4a13c46be7c6866f"
+
+
+def test_a_labs_own_figure_is_not_replaced(tmp_path):
+    Figure((1, 1)).savefig(tmp_path / "figure.png", dpi=110)
+    with pytest.raises(FluostreamError, match="not known as an output"):
+        refuse_to_replace(tmp_path / "figure.png", "picture")
+
+
+def test_the_report_of_run_names_its_folder(fibres, tmp_path):
+    np.save(tmp_path / "emission.npy", fibres.scan.readings)
+    found = run_steps(fibres.config_path, tmp_path / "emission.npy", out=tmp_path / "mouse7")
+    assert "<title>mouse7: emission" in found.report.read_text("utf-8")
+    assert found.result.scan.label == "emission"
 
 
 def impatient(*arguments):
