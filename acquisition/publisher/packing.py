@@ -120,7 +120,7 @@ def _as_array(values: ArrayLike) -> NDArray[Any]:
     """A plain array, unless something in it is masked. Signed counts are read as in a file."""
     masked = isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
     array = np.asanyarray(values) if masked else np.asarray(values)
-    if array.dtype.kind == "i" and array.min(initial=0) < 0:
+    if array.dtype.kind == "i" and (array < 0).any():
         return unsigned_counts(array.reshape(-1, 1), "A frame")[:, 0].reshape(array.shape)
     return array
 
