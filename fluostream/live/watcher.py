@@ -14,6 +14,7 @@ from acquisition.dashboard.board import Alarm
 from fluostream.live.daemons import Daemons
 from fluostream.live.file_stream import FileStream, Receipt, digest
 from fluostream.live.folder import Animal, animals_in, first_written, stamp
+from reconstruction.core.atomic import when_closed
 from reconstruction.core.errors import FluostreamError, printable
 from reconstruction.model.compression import Compression
 from reconstruction.readers.expected import FrameOptions
@@ -214,7 +215,7 @@ class Watcher:
             # With the same first frame it is the same scan, whose files have changed since.
             if earlier.first_frame == receipt.first_frame and earlier.scan_id != receipt.scan_id:
                 for path in earlier.files_in(results):
-                    path.unlink()
+                    when_closed(path, path.unlink)
             receipt.write(results, task.scan.name)
             stream.finish(scan)
             self._open = None

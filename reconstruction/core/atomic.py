@@ -4,7 +4,7 @@ import errno
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -46,7 +46,7 @@ def open_atomically(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             flush_to_drive(file.fileno())
-        _replace(draft, path)
+        when_closed(path, lambda: draft.replace(path))
         flush_folder(path.parent)
 
 
@@ -88,12 +88,12 @@ def flush_folder(folder: Path) -> None:
             raise
 
 
-def _replace(draft: Path, path: Path) -> None:
-    """Windows cannot replace an open file. A reader or a virus scanner soon lets go of it."""
+def when_closed(path: Path, change: Callable[[], object]) -> None:
+    """Windows cannot replace or remove an open file. A reader or virus scanner soon lets go."""
     deadline = time.monotonic() + _REPLACE_SECONDS
     while True:
         try:
-            draft.replace(path)
+            change()
             return
         except PermissionError:
             if sys.platform != "win32":
