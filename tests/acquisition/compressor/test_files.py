@@ -65,8 +65,10 @@ ACCIDENTS = {
 }
 
 
-@removes_open_files
-@pytest.mark.parametrize("accident", ACCIDENTS)
+@pytest.mark.parametrize(
+    "accident",
+    [pytest.param(name, marks=[removes_open_files] * ("moved" in name)) for name in ACCIDENTS],
+)
 def test_what_is_acknowledged_is_on_disk_whatever_befell_the_state(fibres, tmp_path, accident):
     folder, readings = tmp_path / "state", fibres.scan.readings
     bench, finished, running = Bench(fibres.model, folder), new_id(), new_id()
