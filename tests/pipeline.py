@@ -141,10 +141,20 @@ class Pipeline:
         return self
 
     def __exit__(self, *_):
+        if WINDOWS:
+            self._stop_gently()
         for process in self._processes:
             process.kill()
             process.wait()
         self.context.destroy(linger=0)
+
+    def _stop_gently(self):
+        """Killing a process that polls a socket can leave Wine's server in a busy loop for good."""
+        for process in self._processes:
+            process.terminate()
+        for process in self._processes:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(5)
 
     def start(self, *arguments, **options):
         line = list(map(str, arguments))
