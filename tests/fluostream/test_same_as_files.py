@@ -96,7 +96,10 @@ def test_a_watched_scan_that_stops_short_has_a_result_until_it_goes_on(tmp_path)
         options = "--out", out, "--watch", animal.parent, "--plain", "--background"
         live = processes.call(impatient, "live", config, *options, "--port", processes.port)
         short = result_with(15)
+        (superseded,) = out.glob("a/*.h5")
         save(range(15, 20))
+        # Windows would not let it be removed while `result_with` has it open.
+        wait_for(lambda: not superseded.exists())
         whole = result_with(20)
         assert "Start it" not in processes.log(live)
 
