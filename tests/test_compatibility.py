@@ -126,6 +126,7 @@ def test_the_model_the_scan_and_the_result_of_format_version_3():
     assert stored.tally is stored.compressed
 
 
+@pytest.mark.slow
 def test_the_examples_of_version_0_1(tmp_path):
     from reconstruction import build_model, export_result, save_result
     from simulator import SimulatedScanner

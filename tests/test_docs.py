@@ -54,6 +54,7 @@ def script(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_its_script(script, monkeypatch):
     lines = "".join(marked("docs/own-data.md")).replace("demo mouse", "demo mouse-coarse")
     for program, *arguments in map(shlex.split, lines.splitlines()):
@@ -89,6 +90,7 @@ def python_page(tmp_path_factory):
     return names, folder / "mouse.hdf5"
 
 
+@pytest.mark.slow
 def test_the_python_page(python_page):
     ball = python_page[0]["ball"]
     assert ball.amount == pytest.approx(AMOUNT, rel=0.1)
@@ -108,6 +110,7 @@ def test_the_instruments_of_the_page_and_the_script(python_page, script, tmp_pat
         assert distance(result.concentration, names["result"].concentration) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_script_that_compares_methods(python_page, script):
     names, model = python_page
     save_scan(names["scan"], Path("scan.h5"))
@@ -117,6 +120,7 @@ def test_the_script_that_compares_methods(python_page, script):
         assert [score.amount for score in scores[name]] == pytest.approx([1, 1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_script_of_a_time_course(script):
     amounts = np.array(script(ROOT / "examples/time_course.py")["amounts"])
     assert amounts == pytest.approx(AMOUNT * 1.5 ** np.arange(4), rel=0.1)

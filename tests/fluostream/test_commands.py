@@ -35,6 +35,7 @@ def test_every_command_and_option_has_help():
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_bundled_configuration_loads_by_name(path):
     assert make_problem(load_config(options.config_path(path.stem))).support.any()
 

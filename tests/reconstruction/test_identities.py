@@ -60,6 +60,7 @@ def differ(first, second):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_models_that_give_other_numbers_are_told_apart(version):
     base = tomllib.loads(BASE) | {"version": version}
     scan = SimulatedScanner(Config.model_validate(base | {"noise": {"gain": 0.2}})).record()

@@ -111,6 +111,7 @@ def test_sampling_sees_what_lies_beyond_the_modes(monkeypatch, tmp_path):
         ("born", "compression/pair_weights", 1.001, (3, 4), "weights"),
     ],
 )
+@pytest.mark.slow
 def test_a_false_claim_is_named(weighted, tmp_path, kind, name, factor, where, words):
     found = verify_model(spoilt(weighted[kind][1], tmp_path, name, factor, where))
     assert not found.holds

@@ -65,6 +65,7 @@ def dense_image(views, model, readings, alpha):
 
 
 @pytest.mark.parametrize("route", ["bounding", "measuring", "table"])
+@pytest.mark.slow
 def test_the_bound_holds_at_nearly_the_optimal_rank(views, route, monkeypatch, tmp_path):
     if route == "measuring":
         monkeypatch.setattr(routes, "_FEWEST_PAIRS", 0)

@@ -50,6 +50,7 @@ def as_pixels(model, binned):
 
 
 @pytest.mark.parametrize("name", SCANNERS)
+@pytest.mark.slow
 def test_the_bound_holds_for_the_weighted_operator(name, monkeypatch):
     kind, text, sections = SCANNERS[name]
     if "landmarks" in name:
@@ -72,6 +73,7 @@ def test_the_bound_holds_for_the_weighted_operator(name, monkeypatch):
 
 @pytest.mark.parametrize("fill", [False, True])
 @pytest.mark.parametrize("name", ["transmission", "ring"])
+@pytest.mark.slow
 def test_the_image_is_that_of_a_dense_weighted_solve(name, fill, monkeypatch):
     monkeypatch.setattr(analyser, "_LEAST_RANK_TO_FILL", 0 if fill else 10**6)
     _, text, sections = SCANNERS[name]
@@ -103,6 +105,7 @@ def miss(settings, model):
     return score.miss, result.warnings
 
 
+@pytest.mark.slow
 def test_co_located_optodes_find_their_target():
     ball = {"center": [4.0, 2.0, 15.0], "radius": 3.0, "value": 0.01}
     settings = config("version = 2", **CO_LOCATED, phantom=[ball])
@@ -113,6 +116,7 @@ def test_co_located_optodes_find_their_target():
 
 @pytest.mark.filterwarnings("ignore:Moved")
 @pytest.mark.parametrize("noise", [{"relative": 0.01}, {"relative": 0.01, "read": 1e-6}])
+@pytest.mark.slow
 def test_balls_are_found_throughout_nirfasts_circle(third_party, noise):
     mesh = {"file": str(third_party / "circle/circle2000_86_fl.node")}
     model = build_model(config("version = 2", mesh=mesh))

@@ -79,6 +79,7 @@ def plain(text):
 
 @pytest.mark.parametrize("size", [(80, 24), (160, 50), (200, 24), (60, 70), (20, 6), (3, 2)])
 @pytest.mark.parametrize("name", ["fibres", "box"])
+@pytest.mark.slow
 def test_fits_any_window_and_labels_stay_text(name, size, request):
     text = plain(drawn(Screen(board_of(request.getfixturevalue(name))), *size))
     assert len(text.splitlines()) == size[1]

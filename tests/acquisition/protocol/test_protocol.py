@@ -28,6 +28,7 @@ def assert_exact(case, stored, readings, status="complete"):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_any_mixture_of_faults_ends_with_the_exact_sum(fibres, seed):
     rng = np.random.default_rng(seed)
     bench, window = (
@@ -212,6 +213,7 @@ def test_limits_are_refused_at_once(fibres, monkeypatch):
     assert bench.ask(Kind.START, new_id()).kind == Kind.ACK
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_cannot_be_used_is_explained_and_left_alone(fibres, box, tmp_path):
     bench = Bench(fibres.model, tmp_path)
     bench.send(*frames(fibres.scan.readings, new_id()))

@@ -52,6 +52,7 @@ def assert_nonnegative_series(case, results):
         assert result.warnings == expected.warnings
 
 
+@pytest.mark.slow
 def test_what_had_to_be_skipped_says_so_and_is_caught_up(fibres, tmp_path, gate):
     with Rig(fibres, tmp_path, NONNEGATIVE) as rig:
         rig.send(*series(fibres, 12))
@@ -68,6 +69,7 @@ def test_what_had_to_be_skipped_says_so_and_is_caught_up(fibres, tmp_path, gate)
 
 
 @pytest.mark.parametrize("compact", [False, True])
+@pytest.mark.slow
 def test_a_restart_catches_up_whatever_became_of_the_files(fibres, tmp_path, gate, compact):
     with Rig(fibres, tmp_path, NONNEGATIVE, series=compact) as rig:
         rig.send(*series(fibres, 5))

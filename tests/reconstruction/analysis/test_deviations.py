@@ -31,6 +31,7 @@ def spread(meter, results):
         ({"readings": {"pair_weights": "born"}}, {"relative": 0.01}),
     ],
 )
+@pytest.mark.slow
 def test_stated_deviations_match_the_spread_of_repeats(sections, noise):
     # The scanner's finer mesh gives the model an error, which must not count as noise.
     config = cases.config(cases.FIBRES, **RINGS, **sections, noise=noise, scan={"refinement": 1})

@@ -49,6 +49,7 @@ def test_the_gains_are_removed_as_by_least_squares():
 
 
 @pytest.mark.parametrize("off", [1.5, 1 / 1.5])
+@pytest.mark.slow
 def test_one_factor_mends_all_regions(lab, tmp_path, off):
     table = f"{{ 2 = {0.05 * off}, 3 = {0.03 * off}, default = {0.02 * off} }}"
     found = calibrate(lab(f"mua = {table}, musp = 1.0"), lab.excitation, tmp_path / "fitted.toml")
@@ -62,6 +63,7 @@ def test_one_factor_mends_all_regions(lab, tmp_path, off):
 
 
 @pytest.mark.parametrize("only", [None, "absorption"])
+@pytest.mark.slow
 def test_only_a_region_that_the_data_determine_gets_its_own_factor(lab, only):
     given = lab("mua = { 2 = 0.025, 3 = 0.01, default = 0.02 }, musp = 1.0")
     found = calibrate(given, lab.excitation, only=only)

@@ -23,6 +23,8 @@ from reconstruction.setup.problem import make_problem
 from simulator import SimulatedScanner
 from simulator.bench import misplaced
 
+pytestmark = pytest.mark.slow
+
 SCANNER = """
 version = 2
 optics.excitation = { mua = 0.02, musp = 0.8 }

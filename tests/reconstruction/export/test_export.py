@@ -36,6 +36,7 @@ def test_nifti_reads_back_with_the_peak_in_place(result, tmp_path):
     assert image.header.get_xyzt_units()[0] == "mm"
 
 
+@pytest.mark.slow
 def test_the_picture_shows_the_truth_beside_the_image(result, tmp_path):
     export_result(result, tmp_path / "alone.png")
     export_result(result, tmp_path / "both.png", truth=result.concentration)

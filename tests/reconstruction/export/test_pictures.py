@@ -30,6 +30,7 @@ def bumps(mesh, *places):
     )
 
 
+@pytest.mark.slow
 def test_every_spot_gets_slices_of_its_own_and_no_optode_covers_them(box, monkeypatch):
     result = Solver(box.model).solve(box.scan.readings)
     places = [([6, 4, 4], 1.0), ([18, 14, 8], 0.12), ([18, 4, 4], 0.04)]
@@ -63,6 +64,7 @@ def camera(start, stop):
     return {"kind": "camera", "direction": [0, 0, -1], **grid}
 
 
+@pytest.mark.slow
 def test_the_set_up_shows_which_pixels_miss_the_body():
     found = survey(config(BOX, version=2, detectors=camera([-5, 2], [23, 18])))
     sources, pixels = found.groups
@@ -84,6 +86,7 @@ def test_a_set_up_that_cannot_be_built_is_drawn_all_the_same(tmp_path):
 
 
 @pytest.mark.parametrize("frame", [(4, 6), None])
+@pytest.mark.slow
 def test_the_fit_picture_shows_the_one_source_that_is_too_bright(frame):
     predicted = np.random.default_rng(0).uniform(1, 2, (12, 24))
     measured = predicted * np.where(np.arange(12) == 4, 2, 1)[:, None]

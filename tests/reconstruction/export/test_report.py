@@ -73,6 +73,7 @@ def test_the_slider_moves_from_one_target_to_the_other_and_labels_stay_text(resu
     assert seen["text"].index("Mind") < seen["text"].index("Image")
 
 
+@pytest.mark.slow
 def test_the_report_has_each_targets_amount_and_needs_no_other_file(result, tmp_path):
     export_result(result, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -36,11 +36,13 @@ def bessel_errors(radius, level):
     return np.abs(values[[0, 1, 3, 5, 7]] / bessel_values(radius) - 1)
 
 
+@pytest.mark.slow
 def test_converges_to_the_bessel_solution_at_second_order():
     errors = np.array([bessel_errors(1.0, level) for level in range(3)])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_bump_with_a_kink_converges_within_a_second_order_envelope():
     tabulated = [1.907753e-1, 2.019759e-2, 2.597839e-3, 5.123067e-4, 1.346727e-4]
     assert bessel_values(0.9) == pytest.approx(tabulated)

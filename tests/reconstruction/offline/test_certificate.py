@@ -28,6 +28,7 @@ GEOMETRIES = {
 
 @pytest.mark.parametrize("tolerance", [3e-2, 1e-3, 2e-5])
 @pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.slow
 def test_the_bound_holds_at_nearly_the_optimal_rank(name, tolerance):
     text, sections = GEOMETRIES[name]
     model = check(config(text, **sections, reduction={"relative_tolerance": tolerance}))
@@ -66,6 +67,7 @@ def test_a_cross_of_fixed_width_reports_its_true_bound():
 
 
 @pytest.mark.parametrize(("level", "rank"), [(0, 231), (1, 303)])
+@pytest.mark.slow
 def test_the_published_norm_and_ranks(level, rank):
     model = build_model(disc(level, published=True))
     assert model.certificate.operator_norm == pytest.approx(0.2804, rel=0.005)

@@ -46,6 +46,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:The modelled light is negative")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_bound_holds_at_nearly_the_optimal_rank(name):
     assert was_measured(oracle.check(slab(**CASES[name]), excess=1.08))
 

@@ -93,6 +93,7 @@ def test_a_scan_without_a_background_keeps_its_amount(box, murky):
     assert result.fit.background_level < 0.02 * LEVEL
 
 
+@pytest.mark.slow
 def test_the_minimiser_is_that_of_a_convex_solver(box, murky, monkeypatch):
     """The background's unknowns stay in the problem here, and the shrinkage is not undone."""
     monkeypatch.setattr(sparse_prior, "_rescaled", lambda misfit, graph, alpha, x: (x, 0.0))

@@ -138,6 +138,7 @@ class Objective:
         ("disc", False, False),
     ],
 )
+@pytest.mark.slow
 def test_the_minimiser_is_clarabels(name, gaps, automatic, method, request):
     case = request.getfixturevalue(name)
     model, readings = with_regions(case.model), noisy(case)
@@ -154,6 +155,7 @@ def test_the_minimiser_is_clarabels(name, gaps, automatic, method, request):
 
 @pytest.mark.parametrize("background", [0.0, 0.002, 0.1])
 @pytest.mark.parametrize("alpha", [1e-2, 1e-5, 1e-8, 1e-11])
+@pytest.mark.slow
 def test_the_nonnegative_image_is_exact_for_any_alpha_and_any_number_of_nodes(
     fine, alpha, background
 ):
@@ -182,6 +184,7 @@ def fine():
 
 
 @every_method
+@pytest.mark.slow
 def test_the_image_does_not_depend_on_the_scans_before(fine, method):
     model, (target, glow) = with_regions(fine[0]), fine[1]
     solver = Solver(model, Method(**method))
@@ -192,6 +195,7 @@ def test_the_image_does_not_depend_on_the_scans_before(fine, method):
 
 
 @every_method
+@pytest.mark.slow
 def test_units_do_not_matter_and_the_recorded_strength_repeats_the_image(fibres, method):
     model, readings = with_regions(fibres.model), noisy(fibres)
     readings[2, 5:9] = np.nan

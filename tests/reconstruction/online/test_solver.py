@@ -146,6 +146,7 @@ def test_gcv_minimises_the_dense_score(fibres):
     assert score(alpha) < min(score(alpha * factor) for factor in (0.01, 0.5, 2, 100))
 
 
+@pytest.mark.slow
 def test_the_automatic_alpha_is_nearly_the_best():
     ratios = [excess_error(*case[1:], ["auto"])[0] for case in cases(7, ["fibres"])]
     assert np.median(ratios) < 1.1

@@ -66,6 +66,7 @@ def harmed(data, kind, where, what):
 @pytest.mark.parametrize("name", WRITERS)
 @settings(max_examples=6 * EFFORT, derandomize=True, deadline=None)
 @given(size=SIZES, seed=st.integers(0, 1000), saving=SAVINGS)
+@pytest.mark.slow
 def test_a_mesh_reads_back_equal(name, size, seed, saving):
     with written(name, size, seed) as (path, mesh):
         for file in path.parent.iterdir() if name.startswith("text") else ():
@@ -80,6 +81,7 @@ def test_a_mesh_reads_back_equal(name, size, seed, saving):
 @pytest.mark.parametrize("name", WRITERS)
 @settings(max_examples=20 * EFFORT, derandomize=True, deadline=None)
 @given(size=st.sampled_from([(2, 1), (1, 1, 1)]), harms=HARMS)
+@pytest.mark.slow
 def test_a_mangled_mesh_is_refused_or_sound(name, size, harms):
     with written(name, size, 0) as (path, _), suppress(FluostreamError):
         files = sorted(path.parent.iterdir())

@@ -203,6 +203,7 @@ def test_values_read_back(folder, count, layout, save, rng):
     st.text(st.characters(codec="utf-8", min_codepoint=32), max_size=80),
     st.sampled_from(["utf-8", "utf-16"]),
 )
+@pytest.mark.slow
 def test_a_configuration_reads_back(folder, label, encoding):
     label += "[{." * 40
     document = tomlkit.parse(DISC)
@@ -285,6 +286,7 @@ def samples(folder):
 @pytest.mark.parametrize("name", SAMPLES)
 @settings(seeded, max_examples=12 * EFFORT)
 @given(st.lists(changes, min_size=1, max_size=4))
+@pytest.mark.slow
 def test_mangled_input_is_read_or_explained(folder, samples, name, changes):
     content = bytearray(samples[name])
     for random, length, piece, overwrite in changes:

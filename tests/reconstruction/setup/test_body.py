@@ -67,6 +67,7 @@ def ct(path, steps=(0.5, 0.5, 0.5), bed=1.0, noise=30.0, padding=None, gain=1, z
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_body_of_a_ct_is_found_without_its_bed(tmp_path, traits):
     path = ct(tmp_path / "ct.nii", **traits)
     body, _ = from_volume(path, configured(path, threshold="auto").mesh, set())

@@ -90,6 +90,7 @@ def test_fiducials_that_give_no_pose_are_refused_with_the_cause(tmp_path, anatom
         pose_of(configured(tmp_path, anatomy, in_scanner(ANATOMY)), BOX)
 
 
+@pytest.mark.slow
 def test_the_set_up_shows_beams_where_pose_and_stage_put_them(tmp_path):
     camera = {"kind": "camera", "start": [91.0, 2.0, 5.0], "stop": [99.0, 18.0, 5.0]}
     sections = {

@@ -58,6 +58,7 @@ def result(fibres, tmp_path):
     return tmp_path / "r.h5"
 
 
+@pytest.mark.slow
 def test_what_a_command_writes_is_known_again(fibres, result, tmp_path):
     kinds = {"volume": ("nii", "nii.gz", "vtu", "pvd"), "picture": ("png", "gif")}
     for kind, endings in (kinds | {"report": ("html",)}).items():

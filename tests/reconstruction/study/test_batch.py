@@ -97,6 +97,7 @@ def test_bad_rows_are_named_and_the_others_done(study, tmp_path):
     assert [path.name for path in (tmp_path / "out").glob("*.h5")] == ["good.h5"]
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_missing_or_changed(study, tmp_path):
     table = study("p,a.toml,1.npy", "q,a.toml,2.npy", "r,a.toml,3.npy", "s,c.toml,1.npy")
     folder, out = table.parent, tmp_path / "out"
@@ -153,6 +154,7 @@ def test_sorting_the_table_keeps_each_file_and_a_new_ball_gets_its_deviation(stu
     assert first == pytest.approx(2 * second, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_calibrated_row_is_what_run_gives_and_its_warnings_stay(study, tmp_path, capsys):
     table, out = study("lit,a.toml,1.npy,light.npy", "unlit,a.toml,1.npy"), tmp_path / "out"
     folder = table.parent

@@ -31,6 +31,7 @@ def written(folder):
     return {name: (folder / name).stat().st_mtime_ns for name in OUTPUTS}
 
 
+@pytest.mark.slow
 def test_run_gives_the_image_of_the_separate_steps_and_redoes_only_what_changed(fibres, lab):
     def again(**options):
         before = written(lab / "out")
@@ -58,6 +59,7 @@ def test_run_gives_the_image_of_the_separate_steps_and_redoes_only_what_changed(
     assert again(balls=balls) == (("calibrate", "build", "solve"), OUTPUTS)
 
 
+@pytest.mark.slow
 def test_a_scan_calibrates_with_its_own_excitation_or_says_each_time_that_it_cannot(
     fibres, lab, capsys
 ):

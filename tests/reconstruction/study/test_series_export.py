@@ -49,6 +49,7 @@ def test_a_paraview_series_reads_back_with_times_and_peaks(box, series, tmp_path
         assert np.array_equal(mesh.cell_data["region"][0], result.scene.regions)
 
 
+@pytest.mark.slow
 def test_an_animation_keeps_one_colour_scale(series, tmp_path):
     export(series[0], tmp_path / "s.gif")
     with Image.open(tmp_path / "s.gif") as gif:
