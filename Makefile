@@ -11,7 +11,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 $(ARGS)
 
 quick: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 -m 'not processes' $(ARGS)
+	$(BIN)/pytest -n 2 -m 'not (processes or slow)' $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from tests.dense import distance
 from tests.pipeline import Pipeline
 from tests.third_party import BACKGROUND, mouse, mouse_config, slab
 
-pytestmark = pytest.mark.filterwarnings("ignore:Moved")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Moved")]
 
 
 def test_the_slab_matches_redbird(third_party):

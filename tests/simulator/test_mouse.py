@@ -15,7 +15,7 @@ from simulator import SimulatedScanner
 from simulator.lab_files import write_lab_files
 
 COARSE = Path(__file__).parents[2] / "configs" / "mouse-coarse.toml"
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def assert_targets_are_found(result):

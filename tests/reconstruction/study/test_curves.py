@@ -9,7 +9,7 @@ from reconstruction.analysis.meter import Meter
 from simulator import SimulatedScanner
 from tests import curves
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture(scope="module")
