@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints, squared_rows
 from reconstruction.core.signature import Signature
+from reconstruction.core.threads import serial_blas
 from reconstruction.model.batches import batches
 from reconstruction.model.cleaning import ABSURD, Channel
 from reconstruction.model.compressed_scan import CompressedScan
@@ -48,6 +49,7 @@ class Compression:
             lit=np.zeros(detectors, bool),
         )
 
+    @serial_blas()
     def compress_scan(
         self,
         readings: ArrayLike,

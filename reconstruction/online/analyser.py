@@ -12,6 +12,8 @@ import numpy as np
 
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
+from reconstruction.core.products import product
+from reconstruction.core.threads import serial_blas
 from reconstruction.model.compressed_scan import CompressedScan
 from reconstruction.model.model import Model
 from reconstruction.online.active_sets import inverse_of
@@ -44,6 +46,7 @@ class FilledSpectrum:
     holes: Floats | None = None
     absent: Floats | None = None
 
+    @serial_blas()
     def filled(self, alpha: float) -> Spectrum:
         """The spectrum of a scan without holes, whose Tikhonov image at this α is the same."""
         spectrum = self.spectrum
@@ -109,9 +112,10 @@ class Analyser:
             holes = holes @ form.analysis.T
         spectrum = self._spectrum(compressed, replace(form, pairs=form.pairs - len(holes)))
         if 2 * len(holes) > len(form.values):
-            return FilledSpectrum(spectrum, absent=holes.T @ holes)
+            return FilledSpectrum(spectrum, absent=product(holes.T, holes))
         return FilledSpectrum(spectrum, holes)
 
+    @serial_blas()
     def _preview(self, compressed: CompressedScan, pattern: Pattern) -> FilledSpectrum | None:
         """The sources that are yet to come as holes, once enough pairs show the noise."""
         values = self._model.singular_values
