@@ -117,7 +117,7 @@ def of_mouse(folder, scans):
         model = built(config, path := folder / f"{name}.hdf5")
         scan = read_scan_for(model.compression, mouse.emission, mouse.excitation)
     emission, excitation = (
-        np.minimum(counts.T, _SATURATED - 1).astype(np.uint16, order="C")
+        np.minimum(np.asarray(counts).T, _SATURATED - 1).astype(np.uint16, order="C")
         for counts in (scan.readings, scan.excitation)
     )
     rng, shape = np.random.default_rng(0), model.compression.frame_shape

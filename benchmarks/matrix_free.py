@@ -11,7 +11,6 @@ from reconstruction.core.arrays import blocks, squared_rows
 from reconstruction.core.memory import Memory
 from reconstruction.core.threads import in_parallel, serial_blas, summed
 from reconstruction.forward import fields
-from reconstruction.model.cleaning import as_float
 from reconstruction.offline.modes import node_penalty
 from reconstruction.setup.problem import make_problem
 from reconstruction.store.model_file import load_compression
@@ -50,13 +49,11 @@ def solve(config_path, model_path, readings, excitation, alpha):
     problem = make_problem(load_config(config_path))
     support, sources = np.flatnonzero(problem.support), np.arange(len(problem.sources))
     factors = fields.factorise(problem, Memory())
-    light = fields.direct_light(factors[0], problem.sources, problem.detectors)
-    rules = replace(rules, excitation=np.ascontiguousarray(light.T))
+    light = fields.excitation_table(factors[0], problem)
+    preprocessing = replace(rules.preprocessing, excitation=light)
     scan = read_scan_for(rules, readings, excitation)
-    channels = [np.empty(scan.readings.shape[::-1]) for _ in range(2)]
-    as_float(scan.readings.T, channels[0])
-    as_float(scan.excitation.T, channels[1])
-    frames = rules.preprocessing.prepare(sources, *channels, rules.space.ratio_rule)
+    channels = (np.asarray(counts).T.copy() for counts in (scan.readings, scan.excitation))
+    frames = preprocessing.prepare(sources, *channels, rules.space.ratio_rule)
 
     live = problem.detectors.live
     u = _fields(factors[0], problem.sources, support, np.diag(rules.space.source_weights))
