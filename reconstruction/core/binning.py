@@ -48,8 +48,9 @@ class Binning:
         whole = rows // height
         tall = images[:, : whole * height].reshape(len(frames), whole, height, columns)
         strips = np.zeros((len(frames), self.shape[0], self.shape[1] * width))
-        strips[:, :whole, :columns] = tall.sum(axis=2, dtype=exact)
-        strips[:, whole:, :columns] = images[:, None, whole * height :].sum(axis=2, dtype=exact)
+        strips[:, :whole, :columns] = np.einsum("nbrc->nbc", tall, dtype=exact, casting="unsafe")
+        if rest := rows % height:
+            strips[:, whole, :columns] = images[:, -rest:].sum(axis=1, dtype=exact)
         return (strips.reshape(-1, width) @ np.ones(width)).reshape(len(frames), -1)
 
     def bins_of(self, pixels: Ints) -> Ints:

@@ -1,6 +1,5 @@
 """From raw frames to the light at each detector: dark offsets, bad readings, bins."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from reconstruction.core.arrays import Bools, Floats, Ints
 from reconstruction.core.binning import Binning
-from reconstruction.model.clipping import clipping_levels
+from reconstruction.model.clipping import saturated_pixels
 
 # No instrument reads this much, and sums of its square still fit in float64.
 ABSURD = 1e100
@@ -98,25 +97,16 @@ class Cleaning:
         if dark and not frames.min() > 0:
             zeros = np.flatnonzero(frames == 0)
             absent.append(zeros[dark.pixels[zeros % pixels] > 0])
-        levels = self._saturation_levels(frames)
-        for frame in np.flatnonzero(levels < np.inf):
-            # A Python integer spares the conversion of every count to a float.
-            level = levels[frame] if frames.dtype.kind == "f" else math.ceil(levels[frame])
-            saturated.append(frame * pixels + np.flatnonzero(frames[frame] >= level))
+        ceiling = min(self.saturation, 65535 if frames.dtype.str[1:] == "u2" else np.inf)
+        plateaus = self.finds_clipping and self.binning is not None
+        if plateaus or ceiling < np.inf:
+            images = frames.reshape(len(frames), self.binning.frame[0] if self.binning else 1, -1)
+            saturated.append(saturated_pixels(images, ceiling, plateaus=plateaus))
         bright = np.concatenate(saturated)
         if self.dead_pixels is not None:
             absent += [frame * pixels + self._dead for frame in range(len(frames))]
             bright = bright[~self.dead_pixels[bright % pixels]]
         return np.concatenate(absent), bright
-
-    def _saturation_levels(self, frames: NDArray[Any]) -> Floats:
-        """For each frame the least saturated value, or infinity if it has none."""
-        ceiling = min(self.saturation, 65535 if frames.dtype.str[1:] == "u2" else np.inf)
-        if self.finds_clipping and self.binning:
-            return clipping_levels(frames.reshape(len(frames), *self.binning.frame), ceiling)
-        if ceiling == np.inf:
-            return np.full(len(frames), np.inf)
-        return np.where(np.fmax.reduce(frames, axis=1) >= np.float64(ceiling), ceiling, np.inf)
 
     @cached_property
     def _dead(self) -> Ints:
@@ -144,7 +134,6 @@ def _binned(
     binning: Binning, frames: NDArray[Any], dark: _Dark | None, absent: Ints, saturated: Ints
 ) -> Channel:
     """Means of the pixels present. A saturated pixel spoils its bin, whose mean would be low."""
-    absent = np.unique(absent)
     if len(absent) and frames.dtype.kind == "f":
         # NaN cannot be taken out of a sum afterwards.
         frames = frames.copy()
@@ -155,6 +144,7 @@ def _binned(
     spoilt = binning.bins_of(saturated)
     counts, sparse = binning.counts, _NONE
     if len(absent):
+        absent = np.unique(absent)
         bins = binning.bins_of(absent)
         light = frames.reshape(-1)[absent] - (dark.pixels[absent % binning.pixels] if dark else 0)
         sums -= np.bincount(bins, light, sums.size).reshape(sums.shape)

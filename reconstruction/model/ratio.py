@@ -30,14 +30,15 @@ def born_ratio(measured: Floats, modelled: Floats, usable: Bools, steadied: bool
     factors = np.zeros_like(measured)
     blind = np.ones(measured.shape, bool)
     dim = np.zeros(measured.shape, bool)
+    of_frame = _of_frame if steadied else _plain
     for frame, known in enumerate(usable):
-        if (modelled[frame, known] > 0).any():
-            ratio = (_of_frame if steadied else _plain)(
-                measured[frame, known], modelled[frame, known]
-            )
-            factors[frame, known] = ratio.factors
-            blind[frame, known] = ratio.blind
-            dim[frame, known] = ratio.dim
+        # A mask alone indexes several times as fast as a row's number with a mask.
+        light = modelled[frame][known]
+        if (light > 0).any():
+            ratio = of_frame(measured[frame][known], light)
+            factors[frame][known] = ratio.factors
+            blind[frame][known] = ratio.blind
+            dim[frame][known] = ratio.dim
     return Ratio(factors, blind, dim)
 
 

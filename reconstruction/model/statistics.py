@@ -64,19 +64,19 @@ def _moments(
     measured: Floats, modelled: Floats, usable: Bools, shape: tuple[int, int]
 ) -> tuple[float, float, float]:
     """The `_MOMENTS` of one frame, or zeros if it has too little light."""
-    bright = np.flatnonzero(usable & (modelled > _BRIGHT * modelled.max(initial=0, where=usable)))
+    bright = np.flatnonzero(usable & (modelled > _BRIGHT * modelled[usable].max(initial=0)))
     light, expected = measured[bright], modelled[bright]
     if len(bright) < _LEAST_BINS or not light.sum() > 0:
         return 0.0, 0.0, 0.0
     # Bins that see air instead of the animal count, but must not decide alone.
     logs = np.log((light / expected * (expected.sum() / light.sum())).clip(1 / np.e, np.e))
     # Second differences along the rows show white noise, and hardly any smooth misfit.
-    bends = np.diff(logs, 2)[bright[2:] - bright[:-2] == 2]
+    bends = (logs[2:] - 2 * logs[1:-1] + logs[:-2])[bright[2:] - bright[:-2] == 2]
     white = (1.4826 * median(np.abs(bends))) ** 2 / 6 if len(bends) else 0.0
     radial = _squared_radii(shape)[bright]
-    logs -= logs.mean()
-    radial -= radial.mean()
     count = len(bright)
+    logs -= logs.sum() / count
+    radial -= radial.sum() / count
     return logs @ logs / count - white, logs @ radial / count, float(radial @ radial) / count
 
 

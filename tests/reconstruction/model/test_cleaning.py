@@ -7,7 +7,7 @@ import tifffile
 from reconstruction import Method, Solver, build_model
 from reconstruction.core.binning import Binning
 from reconstruction.model.cleaning import Cleaning
-from reconstruction.model.clipping import clipping_levels
+from reconstruction.model.clipping import saturated_pixels
 from tests.cases import CAMERA, config
 from tests.dense import distance
 
@@ -96,7 +96,9 @@ def test_a_plateau_is_found_at_any_level(top):
     rows, columns = np.ogrid[-20:20, -15:15]
     spot = np.exp(-(rows**2 + columns**2) / 90) * top * np.array([0.9, 1.3, 4])[:, None, None]
     frames = np.minimum(np.random.default_rng(0).poisson(spot), top).astype("u2")
-    assert clipping_levels(frames, 65535).tolist() == [np.inf, top, top]
+    assert [(frame == top).any() for frame in frames] == [False, True, True]
+    found = saturated_pixels(frames, 65535, plateaus=True)
+    assert np.array_equal(found, np.flatnonzero(frames == top))
 
 
 def test_flat_dim_and_symmetric_frames_have_no_plateau():
@@ -107,7 +109,7 @@ def test_flat_dim_and_symmetric_frames_have_no_plateau():
     even = [rng.integers(0, levels, size) for levels in (3, 100, 1000)]
     even.append(rng.integers(0, 30000, (30, 300, 400)))
     for frames in (*noise, *even, spot, spot // 100, spot.repeat(4, 1).repeat(4, 2)):
-        assert np.isinf(clipping_levels(frames, 65535)).all()
+        assert not saturated_pixels(frames, 65535, plateaus=True).size
 
 
 def test_a_plateau_of_a_few_pixels_is_found_on_a_steep_spot():
@@ -115,4 +117,5 @@ def test_a_plateau_of_a_few_pixels_is_found_on_a_steep_spot():
     spot = 100 + 2600 * np.exp(-(rows**2 + columns**2) / 5)
     frame = np.minimum(np.random.default_rng(0).poisson(spot), 2047)
     assert 2 < np.count_nonzero(frame == 2047) < 6
-    assert clipping_levels(frame[None], np.inf) == 2047
+    found = saturated_pixels(frame[None], np.inf, plateaus=True)
+    assert np.array_equal(found, np.flatnonzero(frame == 2047))
