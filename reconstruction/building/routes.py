@@ -178,7 +178,7 @@ class _Task:
         return list(zip(*sketches, strict=True)), operator
 
     def by_bounding(self, factors: list[Factor]) -> TensorReduction:
-        bases = [fields.OrthonormalBasis(side.gram) for side in _sides(self._views[0])]
+        bases = fields.orthonormal_bases(*_sides(self._views[0]))
 
         def sketches(side: int) -> list[Sketch]:
             factor, found = factors.pop(0), []

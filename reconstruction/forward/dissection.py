@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, triu
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from reconstruction.core.arrays import Floats, Ints, blocks
+from reconstruction.forward.sweeps import Sweeps, Visit
 
 _LEAF_NODES = {2: 16, 3: 48}  # by dimension
 _BATCH_ROWS = 4096
@@ -88,6 +89,9 @@ class Dissection:
             starts = first + np.searchsorted(fronts, np.arange(len(parents) + 1))
             self.levels.append(Level(starts, parents, keys, count))
             first, inherited = end, parents[keys // count] * count + keys % count
+        batches = (batch for level in self.levels for batch in level.batches)
+        visits = [Visit(index, slice(None), b.nodes, b.own) for index, b in enumerate(batches)]
+        self.sweeps = Sweeps(self.place, visits)
 
     @property
     def factor_bytes(self) -> int:

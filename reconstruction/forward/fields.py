@@ -97,6 +97,14 @@ class OrthonormalBasis:
         )
 
 
+def orthonormal_bases(sources: Optodes, detectors: Optodes) -> list[OrthonormalBasis]:
+    """One for each side. Sides with the same inner product share theirs, which is dense."""
+    a, b = sources.gram, detectors.gram
+    if a is not None and b is not None and a.shape == b.shape and not (a != b).nnz:
+        return [OrthonormalBasis(a)] * 2
+    return [OrthonormalBasis(a), OrthonormalBasis(b)]
+
+
 class OrthonormalFields:
     """The optodes' fluence in an orthonormal basis, as the reduction needs them."""
 

@@ -7,7 +7,7 @@ one of the two sweeps of each solve also skips most of the mesh.
 
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from reconstruction.core.arrays import Floats, Ints, blocks
 from reconstruction.core.threads import for_each, in_parallel
 from reconstruction.forward.dissection import Batch, Dissection, Level
+from reconstruction.forward.sweeps import Reach, Visit
 
 _ROWS = 4096
 _ENTRIES = 1 << 17
@@ -39,29 +40,6 @@ class _Update:
             np.add.at(fronts.reshape(-1), places.ravel(), self.values[:, rows].ravel())
 
 
-@dataclass(frozen=True)
-class _Visit:
-    """The `fronts` of batch number `index` that a sweep visits, with their `nodes`."""
-
-    index: int
-    fronts: Ints | slice
-    nodes: Ints
-    own: int
-
-    @cached_property
-    def border(self) -> tuple[Ints, csr_array | None]:
-        """The distinct border nodes, and the matrix that sums the shares of several fronts."""
-        nodes = self.nodes[:, self.own :].ravel()
-        if len(self.nodes) == 1:
-            return nodes, None
-        targets, slots = np.unique(nodes, return_inverse=True)
-        ones = np.ones(len(slots), np.float32)
-        return targets, csr_array((ones, (slots, np.arange(len(slots)))))
-
-
-Reach = list[_Visit]
-
-
 class Factor:
     """Block LDLᵀ of a symmetric positive definite matrix.
 
@@ -72,8 +50,8 @@ class Factor:
     def __init__(self, matrix: csr_array, dissection: Dissection) -> None:
         self._place = dissection.place
         self._count = matrix.shape[0]
-        self._steps: list[tuple[Batch, Floats]] = []
-        self._reaches: dict[bytes, Reach] = {}
+        self._steps: list[Floats] = []
+        self._sweeps = dissection.sweeps
         rows = matrix[dissection.order]
         levels = dissection.levels
         inboxes: list[list[_Update]] = [[] for _ in levels[0].batches]
@@ -83,19 +61,15 @@ class Factor:
             each = map if level.widths.max() > _WIDEST_SIDE_BY_SIDE else in_parallel
             eliminated = each(partial(self._eliminate, rows, level, above), work)
             inboxes = [[] for _ in above.batches] if above else []
-            for batch, (step, updates) in zip(level.batches, eliminated, strict=True):
-                self._steps.append((batch, step))
+            for step, updates in eliminated:
+                self._steps.append(step)
                 while updates:
                     inboxes[updates[-1].batch].append(updates.pop())
-        self._everything = [
-            _Visit(index, slice(None), batch.nodes, batch.own)
-            for index, (batch, _) in enumerate(self._steps)
-        ]
 
     @property
     def dtype(self) -> np.dtype[np.floating]:
         """The type of the solutions."""
-        return self._steps[0][1].dtype
+        return self._steps[0].dtype
 
     @property
     def column_bytes(self) -> int:
@@ -104,7 +78,7 @@ class Factor:
 
     @property
     def entries(self) -> int:
-        return sum(step.size for _, step in self._steps)
+        return sum(step.size for step in self._steps)
 
     def in_single_precision(self, *, in_place: bool = False) -> "Factor":
         """This factor rounded, which solves twice as fast.
@@ -114,8 +88,7 @@ class Factor:
         single = self if in_place else copy(self)
         single._steps = list(self._steps)
         for index in reversed(range(len(single._steps))):
-            batch, step = single._steps[index]
-            single._steps[index] = batch, step.astype(np.float32, copy=False)
+            single._steps[index] = single._steps[index].astype(np.float32, copy=False)
         return single
 
     def _eliminate(
@@ -165,25 +138,7 @@ class Factor:
 
     def reach(self, nodes: Ints) -> Reach:
         """The fronts that carry loads from `nodes`, which also suffice to solve for them."""
-        # Several steps of a build ask for the same optodes.
-        key = nodes.tobytes()
-        if key not in self._reaches:
-            self._reaches[key] = self._find_reach(nodes)
-        return self._reaches[key]
-
-    def _find_reach(self, nodes: Ints) -> Reach:
-        marked = np.zeros(self._count + 1, bool)
-        marked[self._place[nodes]] = True
-        reach: Reach = []
-        for whole in self._everything:
-            touched = np.flatnonzero(marked[whole.nodes[:, : whole.own]].any(axis=1))
-            if len(touched) == len(whole.nodes):
-                reach.append(whole)
-            elif len(touched):
-                reach.append(_Visit(whole.index, touched, whole.nodes[touched], whole.own))
-            marked[whole.nodes[touched]] = True
-            marked[-1] = False
-        return reach
+        return self._sweeps.reach(nodes)
 
     def solve(
         self,
@@ -205,23 +160,23 @@ class Factor:
         x = np.zeros((self._count + 1, columns), self.dtype)
         for rows in blocks(len(at), _ROWS):
             x[self._place[at[rows]]] = loads[rows] * (1 if scale is None else scale[rows, None])
-        for visit in down or self._everything:
+        for visit in down or self._sweeps.everything:
             self._pass_on(visit, x)
-        for visit in reversed(up or self._everything):
-            step = self._steps[visit.index][1][visit.fronts]
+        for visit in reversed(up or self._sweeps.everything):
+            step = self._steps[visit.index][visit.fronts]
             x[visit.nodes[:, : visit.own]] = step @ x.take(visit.nodes, axis=0)
         out = np.empty((len(wanted), columns), self.dtype) if out is None else out
         for rows in blocks(len(wanted), _ROWS):
             out[rows] = x.take(self._place[wanted[rows]], axis=0)
         return out
 
-    def _pass_on(self, visit: _Visit, x: Floats) -> None:
+    def _pass_on(self, visit: Visit, x: Floats) -> None:
         """Move the loads on these fronts to their borders."""
         loads = x.take(visit.nodes[:, : visit.own], axis=0)
         # The loads of a few neighbouring optodes leave most fronts empty.
         if visit.own == visit.nodes.shape[1] or not (loads[0, 0, 0] or loads.any()):
             return
-        coupling = self._steps[visit.index][1][visit.fronts, :, visit.own :]
+        coupling = self._steps[visit.index][visit.fronts, :, visit.own :]
         shares = (coupling.mT @ loads).reshape(-1, x.shape[1])
         targets, summing = visit.border
         x[targets] += shares if summing is None else summing @ shares

@@ -6,7 +6,7 @@ detectors. Gaussian probes of the dropped part bound that norm and steer the sea
 The squared losses of several views add up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ NO_LIGHT = (
     "No light from the sources reaches both the support and the detectors. "
     "Check that the mesh is in one piece, and the units of the optics."
 )
+# A sketch, and that of the other side of its view.
+_Side = tuple[Sketch, Sketch]
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,10 @@ def find_modes(
     sides = [side for u, v in views for side in ((u, v), (v, u))]
     for sketch, _ in sides:
         if not sketch.complete:
-            sketch.grow(mass)
+            sketch.append(sketch.aim(mass))
+            sketch.probe()
     rounds, start = 0, None
+    final: dict[Sketch, float] = {}  # the errors of those that have finished early
     while True:
         rounds += 1
         penalty = node_penalty(np.sum([u.captured * v.captured for u, v in views], 0), sensitivity)
@@ -66,20 +70,24 @@ def find_modes(
             strongest = [sketch.strongest(weights * other.captured) for sketch, other in sides]
             norm = norm_from_below(OuterProducts(strongest[::2], strongest[1::2]), weights)
             allowed = share * goal.for_norm(norm) ** 2
-        errors = [a.squared_residual(weights * (b.captured + b.missed)) for a, b in sides]
+        errors = [final[a] if a in final else _squared_loss(a, b, weights) for a, b in sides]
         excess = max(max(errors) / (0.5 * allowed), 1.0)
         start = start or excess
         progress(MODES_STEP, max(1 - np.log(excess) / np.log(start + 1e-9), 0.0))
         if excess == 1:
             break
-        for (sketch, other), error in zip(sides, errors, strict=True):
-            if error > 0.5 * allowed:
-                sketch.grow(weights * other.captured)
+        short = [side for side, error in zip(sides, errors, strict=True) if error > 0.5 * allowed]
+        for sketch, other in _grown(short, weights):
+            # Under fixed weights a bound stays true, so this side's solver can make room at once.
+            if not sensitivity and (error := _squared_loss(sketch, other, weights)) <= allowed / 2:
+                final[sketch] = error
+                sketch.finish()
 
     risk = 2 * RISK * rounds * sum(not sketch.complete for sketch, _ in sides)
     del strongest
     for sketch, _ in sides:
-        sketch.finish()
+        if sketch not in final:
+            sketch.finish()
     modes, fields, losses = zip(
         *(
             sketch.truncated(weights * other.captured, allowed - error)
@@ -98,6 +106,22 @@ def find_modes(
         squared_error=float(sum(errors) + sum(losses)),
         risk=risk,
     )
+
+
+def _squared_loss(sketch: Sketch, other: Sketch, weights: Floats) -> float:
+    """A bound on what the operator loses by the light that `sketch` misses."""
+    return sketch.squared_residual(weights * (other.captured + other.missed))
+
+
+def _grown(sides: list[_Side], weights: Floats) -> Iterator[_Side]:
+    """Grow each side's sketch, and yield it. To make room for its probes, the next aims first."""
+    aims = (sketch.aim(weights * other.captured) for sketch, other in sides)
+    directions = next(aims)
+    for sketch, other in sides:
+        sketch.append(directions)
+        directions = next(aims, directions)
+        sketch.probe()
+        yield sketch, other
 
 
 def node_penalty(squares: Floats, sensitivity: bool) -> Floats:

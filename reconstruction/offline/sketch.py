@@ -51,9 +51,9 @@ class Sketch:
         self.missed: Floats = np.zeros(nodes)  # a bound on the rest of |u(x)|²
         self._probes: Floats = np.empty((nodes, 0))
         if whole:
-            self._append(np.eye(fields.count))
+            self.append(np.eye(fields.count))
         else:
-            self._probe()
+            self.probe()
 
     @property
     def size(self) -> int:
@@ -61,14 +61,32 @@ class Sketch:
 
     @property
     def complete(self) -> bool:
-        return self.size == self._fields.count
+        return self.size == len(self.mixtures)
 
-    def grow(self, scale: Floats) -> None:
-        """Add the mixtures that carry most of what the probes found, in the norm `scale`."""
+    def aim(self, scale: Floats) -> Floats:
+        """Trade the probes for the mixtures that carry most of what they found, in that norm."""
+        self._memory.require(self._probes.nbytes, f"going beyond {self.size} modes", LOOSER)
         directions = self._fields.adjoint(self._probes, scale / scale.max())
         self._probes = self._probes[:, :0].copy()
-        self._append(self._orthonormal(directions))
-        self._probe()
+        return self._orthonormal(directions)
+
+    def append(self, directions: Floats) -> None:
+        """Add orthonormal mixtures. `missed` is out of date until the next `probe`."""
+        self.mixtures = np.hstack([self.mixtures, directions])
+        self.panels.append(self._solve(directions))
+        self.captured += squared_rows(self.panels[-1])
+
+    def probe(self) -> None:
+        """Bound what is missed, by the light of random mixtures outside the sketch."""
+        count, nodes = self._fields.count, len(self.captured)
+        probes = max(_PROBES, self.size // 4)
+        # A round costs three solves a probe, so the last few mixtures are cheaper taken whole.
+        if count - self.size <= 4 * probes:
+            self.append(self._orthonormal(self._rng.standard_normal((count, count - self.size))))
+            self.missed[:] = 0
+            return
+        self._probes = self._solve(self._outside(self._rng.standard_normal((count, probes))))
+        self.missed = squared_rows(self._probes) / _chi_squared_floor(probes, RISK / nodes)
 
     def strongest(self, scale: Floats) -> Floats:
         """The fields of a few orthonormal mixtures that carry much in the norm `scale`."""
@@ -123,22 +141,6 @@ class Sketch:
             return np.asarray(scaled.T @ scaled)
 
         return np.multiply(summed(part, blocks(len(scale), ROWS)), trace, dtype=float)
-
-    def _append(self, directions: Floats) -> None:
-        self.mixtures = np.hstack([self.mixtures, directions])
-        self.panels.append(self._solve(directions))
-        self.captured += squared_rows(self.panels[-1])
-
-    def _probe(self) -> None:
-        count, nodes = self._fields.count, len(self.captured)
-        probes = max(_PROBES, self.size // 4)
-        # A round costs three solves a probe, so the last few mixtures are cheaper taken whole.
-        if count - self.size <= 4 * probes:
-            self._append(self._orthonormal(self._rng.standard_normal((count, count - self.size))))
-            self.missed[:] = 0
-            return
-        self._probes = self._solve(self._outside(self._rng.standard_normal((count, probes))))
-        self.missed = squared_rows(self._probes) / _chi_squared_floor(probes, RISK / nodes)
 
     def _orthonormal(self, directions: Floats) -> Floats:
         for _ in range(2):
