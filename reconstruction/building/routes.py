@@ -26,7 +26,8 @@ from reconstruction.offline.modes import (
     norm_from_below,
 )
 from reconstruction.offline.outer import OuterProducts, padded
-from reconstruction.offline.sketch import Fields, Sketch
+from reconstruction.offline.patches import PatchedOperator
+from reconstruction.offline.sketch import Sketch
 from reconstruction.offline.tolerance import Tolerance
 from reconstruction.setup.config import ReductionConfig
 
@@ -149,7 +150,7 @@ class _Task:
 
     def _in_single_precision(
         self, factors: list[Factor], views: Sequence[View]
-    ) -> tuple[list[tuple[Sketch, Sketch]], measured.WholeOperator]:
+    ) -> tuple[list[tuple[Sketch, Sketch]], measured.Unreduced]:
         """These views' sketches, and their T in the form in which it is quickest to apply."""
         nodes = len(self._support)
         sides = [
@@ -165,17 +166,25 @@ class _Task:
             return Sketch(light, nodes, self._rng, self._memory, whole=whole)
 
         sketches = [[sketch(side, optodes) for optodes in sides[side]] for side in range(2)]
-        other: Fields = fields.OptodeFields(factors[more], joined(sides[more]), self._support)
+        of_views = list(zip(*sketches, strict=True))
+        other = fields.OptodeFields(factors[more], joined(sides[more]), self._support)
         cheaper_stored = other.count <= min(most, _SOLVE_COST * factors[more].entries / nodes)
         if cheaper_stored and len(views) == 1:
-            other = measured.StoredFields(sketches[more][0].panels[0])
-        operator = measured.WholeOperator(
+            u, v = of_views[0]
+            return of_views, PatchedOperator(
+                fewer=sketches[fewer][0].panels[0],
+                more=sketches[more][0].panels[0],
+                fewer_are_sources=fewer == 0,
+                points=self._problem.mesh.points[self._support],
+                weights=self._mass / node_penalty(u.captured * v.captured, self._sensitivity),
+                share=measured.PATCHES_ERROR,
+            )
+        return of_views, measured.WholeOperator(
             fields=np.hstack([kept.panels[0] for kept in sketches[fewer]]),
             fields_of_sources=fewer == 0,
             other=other,
             views=list(zip(_places(sides[more]), _places(sides[fewer]), strict=True)),
         )
-        return list(zip(*sketches, strict=True)), operator
 
     def by_bounding(self, factors: list[Factor]) -> TensorReduction:
         bases = fields.orthonormal_bases(*_sides(self._views[0]))

@@ -16,15 +16,16 @@ from reconstruction.core.arrays import Floats, blocks
 from reconstruction.core.memory import Memory
 from reconstruction.core.products import product
 from reconstruction.core.progress import Progress
-from reconstruction.core.threads import in_parallel, summed
+from reconstruction.core.threads import in_parallel
 from reconstruction.model.reduced import Certificate, Reduced
 from reconstruction.offline.eigen import leading_eigenpairs
 from reconstruction.offline.lanczos import Hint, stays_below_one
 from reconstruction.offline.landmarks import Landmarks
 from reconstruction.offline.modes import Modes
 from reconstruction.offline.outer import padded
+from reconstruction.offline.patches import PatchedOperator
 from reconstruction.offline.selection import Selection, right_vectors
-from reconstruction.offline.sketch import ROWS, Fields
+from reconstruction.offline.sketch import Fields
 from reconstruction.offline.tolerance import Tolerance
 from reconstruction.offline.truncation import certify, rank_above
 
@@ -36,24 +37,10 @@ _HINTED_SHARE = 0.33
 _RISK = 1e-9
 # One product with T in float32 is taken to err by at most this share of √(trace T*T).
 SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)
+# The part of that which patches may use up. Rounding itself takes under a tenth.
+PATCHES_ERROR = SINGLE_ROUNDING / 2
 # Landmarks explain all but about δ² of that trace, and float32 must resolve the rest.
 _FINEST_SINGLE_SELECTION = 1e-6
-
-
-class StoredFields:
-    """Fields that are all at hand, (nodes, optodes)."""
-
-    def __init__(self, fields: Floats) -> None:
-        self._fields = fields
-        self.count = fields.shape[1]
-
-    def apply(self, mixtures: Floats) -> Floats:
-        return product(self._fields, mixtures.astype(self._fields.dtype))
-
-    def adjoint(self, densities: Floats, scale: Floats) -> Floats:
-        rounded = scale.astype(self._fields.dtype)[:, None]
-        pieces = blocks(len(scale), ROWS)
-        return summed(lambda r: self._fields[r].T @ (rounded[r] * densities[r]), pieces)
 
 
 @dataclass(frozen=True)
@@ -85,9 +72,12 @@ class WholeOperator:
         return np.asarray(size * image.astype(float))
 
 
+Unreduced = WholeOperator | PatchedOperator
+
+
 def reduce_and_measure(
     modes: Modes,
-    whole: Sequence[WholeOperator],
+    whole: Sequence[Unreduced],
     goal: Tolerance,
     rng: np.random.Generator,
     memory: Memory,
@@ -155,7 +145,7 @@ def _projection(
 class _Residual:
     """The operator T* (I - Q_N) T / `limit`. The difference is taken among the data, in float64."""
 
-    whole: Sequence[WholeOperator]
+    whole: Sequence[Unreduced]
     modes: Modes
     reduced: Reduced
     limit: float
@@ -168,7 +158,7 @@ class _Residual:
         kept = np.hsplit(reduced.expand(reduced.coordinates(in_modes)), len(views))
         for (part, q_x, q_m), matrix in zip(views, kept, strict=True):
             part -= product(q_m, matrix @ q_x.T)
-        back = np.sum(list(map(WholeOperator.adjoint, self.whole, groups)), axis=0)
+        back = sum(whole.adjoint(data) for whole, data in zip(self.whole, groups, strict=True))
         return np.asarray(roots * back / self.limit)
 
     @cached_property

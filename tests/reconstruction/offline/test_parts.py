@@ -1,13 +1,14 @@
 """Each part of the bound by steps, where it alone stands between the claim and the truth."""
 
+import weakref
+
 import numpy as np
 import pytest
 
 from reconstruction import build_model
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import silent
-from reconstruction.offline import landmarks, reduction, sketch
-from reconstruction.offline.measured import StoredFields
+from reconstruction.offline import landmarks, patches, reduction, sketch
 from reconstruction.offline.modes import find_modes
 from reconstruction.offline.sketch import Sketch
 from reconstruction.offline.tolerance import Tolerance
@@ -25,6 +26,17 @@ def fields_with(values, count, seed):
     rng = np.random.default_rng(seed)
     left, right = (np.linalg.qr(rng.normal(size=(n, len(values))))[0] for n in (NODES, count))
     return left * values @ right.T
+
+
+class StoredFields:
+    def __init__(self, fields):
+        self.fields, self.count = fields, fields.shape[1]
+
+    def apply(self, mixtures):
+        return self.fields @ mixtures
+
+    def adjoint(self, densities, scale):
+        return self.fields.T @ (scale[:, None] * densities)
 
 
 def sketch_of(fields, seed=0):
@@ -60,6 +72,38 @@ def test_what_is_never_solved_for_counts(side):
     assert error == pytest.approx(1e-10, rel=0.01)
     assert error <= modes.squared_error < 50 * error
     assert modes.risk == 2e-12
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_side_that_is_done_frees_its_solver_and_its_error_still_counts(side):
+    sides = [fields_with(0.8 ** np.arange(NODES), 900, seed=0)] * 2
+    sides[side] = fields_with([1] * 33 + [1e-5] * 32, 900, seed=1)
+    sketches = [sketch_of(fields, seed) for seed, fields in enumerate(sides)]
+    solver, alive = weakref.ref(sketches[side]._fields), []
+    goal = Tolerance(ReductionConfig(tolerance=1e-3))
+    modes = find_modes([sketches], MASS, False, goal, 0.5, lambda *_: alive.append(bool(solver())))
+    assert alive[0]
+    assert not alive[-1]
+    (u, v), kept_u, kept_v = sides, sides[0] @ modes.sources[0], sides[1] @ modes.detectors[0]
+    lost = (u @ u.T) * (v @ v.T) - (kept_u @ kept_u.T) * (kept_v @ kept_v.T)
+    assert np.linalg.eigvalsh(lost)[-1] <= modes.squared_error <= 1e-6
+
+
+@pytest.mark.parametrize("fewer_are_sources", [True, False])
+def test_patches_keep_to_their_error_and_have_their_adjoint(monkeypatch, fewer_are_sources):
+    monkeypatch.setattr(patches, "_NODES", 40)
+    rng = np.random.default_rng(0)
+    points, weights = rng.random((300, 3)), 10 ** rng.uniform(-3, 3, 300)
+    fewer = np.exp(-5 * np.linalg.norm(points[:, None] - rng.random((12, 3)) - [0, 0, 1], axis=2))
+    # With one optode on the other side, Schur's inequality is an equality in each patch.
+    more = rng.uniform(1, 100, (300, 1))
+    operator = patches.PatchedOperator(fewer, more, fewer_are_sources, points, weights, 1e-2)
+    found = np.array([operator(density)[0].ravel() for density in np.diag(np.sqrt(weights))])
+    exact = np.sqrt(weights)[:, None] * more * fewer
+    assert 1e-3 < np.linalg.norm(found - exact, 2) / np.linalg.norm(exact) <= 1e-2
+    data = rng.normal(size=(1, 12) if fewer_are_sources else (12, 1))
+    assert operator(weights)[0].shape == data.shape
+    assert np.sqrt(weights) * operator.adjoint([data]) == pytest.approx(found @ data.ravel())
 
 
 def test_probes_fall_short_as_often_as_the_risk_says(monkeypatch):
