@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from reconstruction.core.arrays import Floats, blocks
-from reconstruction.core.threads import summed
+from reconstruction.core.threads import WORKERS, summed
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,23 @@ class Reduced:
             overlaps = sum(np.vecdot(v[rows] @ part, u[rows]) for (v, u), part in views)
             return np.asarray(overlaps @ self.mixing[rows])
 
-        return summed(share, blocks(len(self.mixing), max(2**25 // matrix.size, 256)))
+        return summed(share, self._shares)
 
     def expand(self, coordinates: Floats) -> Floats:
         """P_Nᵀ: the M_KK with these coordinates."""
-        shares = (self.mixing @ coordinates)[:, None]
-        return np.hstack([v.T @ (shares * u) for v, u in self.terms])
+
+        def share(rows: slice) -> Floats:
+            weights = (self.mixing[rows] @ coordinates)[:, None]
+            return np.hstack([v[rows].T @ (weights * u[rows]) for v, u in self.terms])
+
+        return summed(share, self._shares)
+
+    @cached_property
+    def _shares(self) -> list[slice]:
+        """The terms of each worker. Up to some millions of products, one does it sooner alone."""
+        count, (detectors, sources) = len(self.mixing), self.terms[0]
+        products = self.view_count * detectors.size * sources.shape[1]
+        return blocks(count, -(-count // WORKERS) if products > 3e7 else count)
 
 
 @dataclass(frozen=True)
