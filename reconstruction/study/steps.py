@@ -78,6 +78,8 @@ def collected_warnings() -> Iterator[list[str]]:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            # Some libraries' notes to programmers are of both kinds.
+            warnings.simplefilter("ignore", DeprecationWarning)
             yield said
     except Exception:
         for note in caught:
