@@ -8,11 +8,9 @@ It needs a system with `wait4`.
 """
 
 import argparse
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -21,8 +19,7 @@ from tempfile import TemporaryDirectory
 
 import tomlkit
 
-ROOT = Path(__file__).resolve().parents[1]
-RELEASE_2 = "ff02092"
+from benchmarks.releases import LAST_RELEASE, ROOT, checkout
 
 
 def write_labels(config, path):
@@ -47,15 +44,6 @@ def with_labels(config, folder):
     del settings["detectors"]["distance"], settings["readings"]["exposure_ms"]
     (folder / "other.toml").write_text(tomlkit.dumps(settings), "utf-8")
     return folder / "labels.toml", folder / "other.toml"
-
-
-def checkout(folder):
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE_2], capture_output=True)
-    if archive.returncode:
-        sys.exit(f"Give --other, or use a clone with the commit {RELEASE_2}.")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "other", filter="data")
-    return folder / "other"
 
 
 def timed(tree, commands, folder):
@@ -84,7 +72,7 @@ def main():
     emission, excitation = lab / "moved-emission.tif", lab / "moved-excitation.tif"
     scan = [emission, "--excitation", excitation]
     with TemporaryDirectory() as scratch:
-        other = given.other.resolve() if given.other else checkout(Path(scratch))
+        other = given.other.resolve() if given.other else checkout(LAST_RELEASE, Path(scratch)).tree
         labels, without_keys = with_labels(lab / "moved.toml", Path(scratch))
         separate = [
             ["calibrate", without_keys, excitation, "-o", "fitted.toml"],
