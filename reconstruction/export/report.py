@@ -22,6 +22,7 @@ from reconstruction.core.atomic import mark, write_atomically
 from reconstruction.core.errors import percent, printable
 from reconstruction.export.views import views_of
 from reconstruction.export.voxels import packed_voxels
+from reconstruction.geometry.ct import GreyValues
 from reconstruction.model.result import Result
 
 if TYPE_CHECKING:
@@ -48,12 +49,13 @@ def write_report(
     calibration: str = "",
     pictures: Mapping[str, bytes] | None = None,
     recipe: Mapping[str, str] | None = None,
+    ct: GreyValues | None = None,
 ) -> None:
     """Write the page. The targets are found and measured here, in the unit of any `standard`.
 
     `measurement` has the user's own regions, and `calibration` is that fit's summary. `pictures`
     are PNGs by their captions. `recipe` has, by their titles, the commands and files that repeat
-    the result.
+    the result. The slices lie over the `ct`, or else over the regions.
     """
     scene, scan = result.scene, result.scan
     balls = find_targets(result)
@@ -68,7 +70,7 @@ def write_report(
         started=utc_text(scan.started),
         status=scan.status,
         warnings=list(dict.fromkeys(warnings)),
-        viewer=_viewer(result, balls) if result.fit.pairs else None,
+        viewer=_viewer(result, balls, ct) if result.fit.pairs else None,
         length=scene.unit,
         amount_unit=amount_unit(scene.unit, scene.mesh.dimension),
         dimension=scene.mesh.dimension,
@@ -124,9 +126,9 @@ def _png_address(content: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(content).decode()
 
 
-def _viewer(result: Result, balls: list[Ball]) -> dict[str, Any]:
+def _viewer(result: Result, balls: list[Ball], ct: GreyValues | None) -> dict[str, Any]:
     scene = result.scene
-    facts, voxels = packed_voxels(scene, result.concentration)
+    facts, voxels = packed_voxels(scene, result.concentration, ct)
     facts["views"] = views_of(scene.mesh.bounds)
     facts["unit"] = scene.unit
     facts["targets"] = [{"centre": [*b.centre, 0][:3], "radius": b.radius} for b in balls]

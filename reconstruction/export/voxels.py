@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from reconstruction.core.arrays import Bools, Floats
+from reconstruction.geometry.ct import GreyValues
 from reconstruction.geometry.sampling import Grid, GridSampler
 from reconstruction.model.scene import Scene
 
@@ -15,13 +16,17 @@ _VOXELS = {2: 100_000, 3: 450_000}
 # Empty voxels around the body, so that its outline closes.
 _BORDER = 2
 _ROW = 1024
+_WINDOW = 0.7, 1.7  # with air at 0 and soft tissue at 1
 
 
-def packed_voxels(scene: Scene, image: Floats) -> tuple[dict[str, Any], bytes]:
+def packed_voxels(
+    scene: Scene, image: Floats, ct: GreyValues | None = None
+) -> tuple[dict[str, Any], bytes]:
     """The facts of a 3D grid, and a PNG that has a pixel for each voxel, in C order.
 
     Red is the root of the image over its `peak`, which keeps detail in faint targets. Green is the
-    anatomy's shade, and blue the voxel's share of the body. A flat image is one layer.
+    anatomy's shade, from the `ct` or else the regions. Blue is the voxel's share of the body.
+    A flat image is one layer.
     """
     mesh = scene.mesh
     sizes = np.ptp(mesh.bounds, axis=0)
@@ -29,8 +34,8 @@ def packed_voxels(scene: Scene, image: Floats) -> tuple[dict[str, Any], bytes]:
     grid = Grid.around(mesh, float(min(spacing, sizes.min() / 4)))
     sampler, peak = GridSampler(mesh, grid), max(float(image[mesh.used].max()), 0.0) or 1.0
     values, shades = (
-        np.pad(sampler(nodal), _BORDER, constant_values=np.nan)
-        for nodal in (image / peak, _shades(scene))
+        np.pad(volume, _BORDER, constant_values=np.nan)
+        for volume in (sampler(image / peak), _window(ct, grid) if ct else sampler(_shades(scene)))
     )
     inside = ~np.isnan(values)
     layers = [np.sqrt(_extended(values, inside).clip(0, 1)), _extended(shades, inside)]
@@ -46,6 +51,12 @@ def packed_voxels(scene: Scene, image: Floats) -> tuple[dict[str, Any], bytes]:
         "peak": peak,
     }
     return facts, content.getvalue()
+
+
+def _window(ct: GreyValues, grid: Grid) -> Floats:
+    """Lungs are darkest, and bone is brightest."""
+    points = grid.origin + grid.spacing * np.indices(grid.shape).reshape(3, -1).T
+    return np.interp(ct(points), _WINDOW, (0, 1)).reshape(grid.shape)
 
 
 def _shades(scene: Scene) -> Floats:

@@ -38,6 +38,29 @@ class GreyLevels:
         return (self.air + self.tissue) / 2
 
 
+@dataclass(frozen=True)
+class GreyValues:
+    """A CT for the eye: coarse, and scaled so that air is 0 and soft tissue 1."""
+
+    values: Floats
+    affine: Floats
+
+    @classmethod
+    def of(cls, values: NDArray[Any], grid: VoxelGrid) -> "GreyValues | None":
+        if not (levels := grey_levels(values)):
+            return None
+        strides = np.maximum(_STEP / 2 // grid.steps, 1).astype(int)
+        sample = values[tuple(slice(None, None, stride) for stride in strides)].astype(np.float32)
+        scaled = np.nan_to_num((sample - levels.air) / (levels.tissue - levels.air))
+        return cls(ndimage.gaussian_filter(scaled, _BLUR), grid.affine @ np.diag([*strides, 1]))
+
+    def __call__(self, points: Floats) -> Floats:
+        """The values at points (n, 3)."""
+        inverse = np.linalg.inv(self.affine)
+        indices = inverse[:3, :3] @ points.T + inverse[:3, 3:]
+        return np.asarray(ndimage.map_coordinates(self.values, indices, order=1, mode="nearest"))
+
+
 def grey_levels(values: NDArray[Any]) -> GreyLevels | None:
     """The levels, or None if nothing stands out from the air."""
     sample = values[tuple(slice(None, None, -(-side // 64)) for side in values.shape)]

@@ -3,8 +3,10 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from reconstruction.core.arrays import Floats
@@ -15,7 +17,7 @@ from reconstruction.geometry.volume import LabelVolume, VoxelGrid, upright_affin
 from reconstruction.readers.volume import open_volume
 from reconstruction.readers.volumes.labels import labels_of
 from reconstruction.readers.volumes.slices import read_picture
-from reconstruction.readers.volumes.voxels import affine_of
+from reconstruction.readers.volumes.voxels import Voxels, affine_of
 from reconstruction.setup.config import Config
 from reconstruction.setup.layouts import raster_of
 from reconstruction.setup.mesh_config import MeshConfig
@@ -35,16 +37,12 @@ _OUTLINE_PIXELS = 400
 
 def from_volume(path: Path, section: MeshConfig, named: set[int]) -> tuple[LabelVolume, VoxelGrid]:
     """The body, and the file's grid. The configuration has optics for the `named` labels."""
-    voxels, grid = open_volume(path, section.voxel, section.variable)
-    grid = replace(grid, affine=np.diag([*[section.scale] * 3, 1.0]) @ grid.affine)
+    voxels, grid = _opened(path, section)
     if section.threshold is None:
         volume = LabelVolume(labels_of(voxels, path), grid.affine)
         air = _air_label(volume, named, path) if section.air is None else section.air
         return _with_air_as_zero(volume, air, path), grid
-    # The stored values are used as they are, since a CT may fill much of the memory.
-    values, slope, intercept = voxels.stored, voxels.slope, voxels.intercept
-    if slope < 0:
-        values, slope = -values.astype(np.float32), -slope
+    values, slope, intercept = _rising(voxels), abs(voxels.slope), voxels.intercept
     levels = ct.grey_levels(values)
     if section.threshold != "auto":
         threshold = (section.threshold - intercept) / slope
@@ -72,6 +70,24 @@ def from_volume(path: Path, section: MeshConfig, named: set[int]) -> tuple[Label
     # Exports take this grid, and an image has no use for the detail of a micro-CT.
     too_fine = body.filled > _MOST_EXPORTED * grid.voxel_volume
     return body, grid.resampled(body.affine, body.labels.shape) if too_fine else grid
+
+
+def grey_values(section: MeshConfig) -> ct.GreyValues | None:
+    """Those of the CT that the body was found in, if it was."""
+    if section.file is None or section.threshold is None or section.gap:
+        return None
+    voxels, grid = _opened(section.file, section)
+    return ct.GreyValues.of(_rising(voxels), grid)
+
+
+def _opened(path: Path, section: MeshConfig) -> tuple[Voxels, VoxelGrid]:
+    voxels, grid = open_volume(path, section.voxel, section.variable)
+    return voxels, replace(grid, affine=np.diag([*[section.scale] * 3, 1.0]) @ grid.affine)
+
+
+def _rising(voxels: Voxels) -> NDArray[Any]:
+    """The stored values, unscaled since a CT may fill much of the memory, with air the lowest."""
+    return -voxels.stored.astype(np.float32) if voxels.slope < 0 else voxels.stored
 
 
 def size_text(grid: VoxelGrid) -> str:

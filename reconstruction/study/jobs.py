@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from reconstruction.analysis.conditions import Conditions
@@ -14,6 +15,7 @@ from reconstruction.core.errors import FluostreamError
 from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import serial_blas
 from reconstruction.export.report import write_report
+from reconstruction.geometry.ct import GreyValues
 from reconstruction.model.result import Fit, Result, ScanInfo
 from reconstruction.online.method import Method
 from reconstruction.online.solver import Solver
@@ -21,6 +23,7 @@ from reconstruction.readers.expected import FrameOptions
 from reconstruction.readers.readings import Scan
 from reconstruction.readers.stacks import holds_frames
 from reconstruction.readers.text import read_text
+from reconstruction.setup.body import grey_values
 from reconstruction.setup.fingerprints import READERS, Fingerprints, fingerprint
 from reconstruction.store.blank_file import read_blank
 from reconstruction.store.hdf5 import kind_of
@@ -120,6 +123,7 @@ class Runner:
     def __init__(self, animal: Animal, progress: Progress = silent, memory: float = math.inf):
         self.preparation = Preparation(animal, progress, memory)
         self._progress, self._ledger = progress, animal.ledger
+        self._anatomy = animal.settings.mesh
         self._meter: Meter | None = None
         self._deviations: tuple[Meter, Deviations] | None = None
         self._solver: tuple[object, Solver, list[str]] | None = None
@@ -185,6 +189,7 @@ class Runner:
                 calibration=calibration,
                 pictures={caption: path.read_bytes() for caption, path in pictures.items()},
                 recipe=recipe,
+                ct=self._ct,
             )
 
         inputs = fingerprint(repr(measurement), job.inputs, calibration, list(pictures))
@@ -193,6 +198,10 @@ class Runner:
     def read(self, job: Job) -> Scan:
         compression = self.preparation.model.compression
         return read_scan_for(compression, job.readings, self._excitation(job), job.choices.frames)
+
+    @cached_property
+    def _ct(self) -> GreyValues | None:
+        return grey_values(self._anatomy)
 
     def _outcome(self, job: Job) -> Outcome:
         result, fresh = self.image(job)

@@ -1,5 +1,7 @@
 """The body from a grey CT, a closed surface or an outline, against an ellipsoid's measures."""
 
+import io
+
 import meshio
 import nibabel
 import numpy as np
@@ -8,9 +10,11 @@ from PIL import Image
 from scipy import ndimage
 
 from reconstruction.core.errors import FluostreamError
+from reconstruction.export.voxels import packed_voxels
 from reconstruction.geometry import shapes
 from reconstruction.geometry.surface import Surface
-from reconstruction.setup.body import from_volume
+from reconstruction.model.scene import Scene
+from reconstruction.setup.body import from_volume, grey_values
 from reconstruction.setup.config import Config
 from reconstruction.setup.problem import mesh_source
 
@@ -51,6 +55,20 @@ def ct(path, steps=(0.5, 0.5, 0.5), bed=1.0, noise=30.0, padding=None, gain=1, z
         values[np.hypot(x - 14, z - 14) > 14] = padding
     nibabel.save(nibabel.Nifti1Image(values.astype("f4"), np.diag([*steps, 1])), path)
     return path
+
+
+@pytest.mark.slow
+def test_the_reports_voxels_show_the_cts_lung_and_bone_where_they_are(tmp_path):
+    path = ct(tmp_path / "ct.nii", steps=(0.5, 0.09, 0.5), gain=9, zero=30000)
+    config = configured(path, threshold="auto", spacing=2.0)
+    mesh = mesh_source(config).mesh
+    scene = Scene(mesh, mesh.points[:1], mesh.points[:1], "mm", None, None)
+    facts, png = packed_voxels(scene, np.ones(len(mesh.points)), grey_values(config.mesh))
+    shades = np.asarray(Image.open(io.BytesIO(png)))[..., 1].ravel()[: np.prod(facts["shape"])]
+    places = np.array([[14, 14, 14], [17, 20, 11], [14, 26, 15]])
+    indices = np.rint((places - facts["origin"]) / facts["spacing"]).astype(int)
+    found = shades.reshape(facts["shape"])[*indices.T].tolist()
+    assert found == pytest.approx([0, 77, 255], abs=12)
 
 
 @pytest.mark.parametrize(
