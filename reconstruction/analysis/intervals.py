@@ -56,7 +56,7 @@ class Propagator:
 
     def __init__(self, mesh: Mesh, fixed: Sequence[Region]) -> None:
         self._mesh, self._fixed = mesh, fixed
-        self._known: dict[float, tuple[HatBasis, csr_array]] = {}
+        self._known: dict[float, tuple[HatBasis, _Integrals]] = {}
 
     def __call__(
         self, uncertainty: Uncertainty, image: Floats, others: Sequence[Region]
@@ -64,24 +64,26 @@ class Propagator:
         spacing, optics = uncertainty.spacing, uncertainty.optics
         if spacing not in self._known:
             hats = HatBasis.on(self._mesh, spacing)
-            self._known[spacing] = hats, _by_knot(hats, self._fixed)
+            self._known[spacing] = hats, _Integrals(hats, self._fixed)
         hats, fixed = self._known[spacing]
         if uncertainty.noise.shape[1] != len(hats.knots):
             raise FluostreamError("The uncertainty belongs to an image on another mesh.")
-        integrals = [fixed, _by_knot(hats, others)] if others else [fixed]
-        densities = np.column_stack([np.ones(len(image)), image])
-        sums = np.vstack([matrix @ densities for matrix in integrals])
-        volumes, amounts = sums.T.reshape(2, -1, len(hats.knots))
+        integrals = [fixed, _Integrals(hats, others)] if others else [fixed]
+        volumes = np.vstack([each.volumes for each in integrals])
+        amounts = np.vstack([each.of(image) for each in integrals])
         factors = optics.scattering, optics.blotches, optics.emission
         parts = [volumes @ uncertainty.noise.T, *(amounts @ errors.T for errors in factors)]
         return list(map(ErrorBudget, *(np.linalg.norm(part, axis=1).tolist() for part in parts)))
 
 
-def _by_knot(hats: HatBasis, regions: Sequence[Region]) -> csr_array:
-    """The matrix that integrates an image times each hat function over each region in turn."""
+class _Integrals:
+    """The integrals over each region of an image times each hat function, (regions, knots)."""
 
-    def of(region: Region) -> csr_array:
-        weights = np.bincount(region.nodes, region.weights, hats.values.shape[0])
-        return csr_array(hats.values.T @ diags_array(weights.astype(float)))
+    def __init__(self, hats: HatBasis, regions: Sequence[Region]) -> None:
+        nodes, self._knots = hats.values.shape
+        weights = (np.bincount(r.nodes, r.weights, nodes).astype(float) for r in regions)
+        self._matrix = csr_array(vstack([hats.values.T @ diags_array(w) for w in weights]))
+        self.volumes = self.of(np.ones(nodes))
 
-    return csr_array(vstack([of(region) for region in regions]))
+    def of(self, image: Floats) -> Floats:
+        return np.asarray(self._matrix @ image).reshape(-1, self._knots)

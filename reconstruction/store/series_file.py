@@ -18,13 +18,16 @@ from h5py import h5a, h5d, h5f, h5g, h5l, h5p, h5s, h5t
 from reconstruction.analysis.conditions import REFERENCES, Conditions
 from reconstruction.core.arrays import Floats
 from reconstruction.core.errors import FluostreamError
+from reconstruction.model.uncertainty import Uncertainty
 from reconstruction.store.hdf5 import FORMAT_VERSION, kind_of, read_file
 from reconstruction.store.result_file import load_result
+from reconstruction.store.uncertainty_file import decoded
 
 Places = str | PathLike[str] | Iterable[str | PathLike[str]]
 
 _ENDINGS = (".h5", ".hdf5")
 _MOST_NODES = 10**7
+_UNUSUAL = OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError
 _NO_LOCK = h5p.create(h5p.FILE_ACCESS)
 _NO_LOCK.set_file_locking(False, True)
 
@@ -72,6 +75,17 @@ def read_image(path: Path) -> Floats:
     return (_read_quickly(path) or _read_in_full(path))[1]
 
 
+def read_uncertainty(path: Path) -> Uncertainty | None:
+    """That of a result file, without reading its image or mesh."""
+    with suppress(*_UNUSUAL):
+        file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, _NO_LOCK)
+        group = _group(file, b"uncertainty")
+        arrays = _array(group, b"scales"), _array(group, b"codes", dimensions=2)
+        counts = _numbers(file, "uncertainty_rows")
+        return decoded(_number(file, "uncertainty_spacing"), counts, *arrays)
+    return load_result(path).uncertainty
+
+
 def _candidates(folder: Path) -> list[Path]:
     names = [
         name
@@ -106,7 +120,7 @@ def _read_quickly(path: Path) -> tuple[StoredScan, Floats] | None:
 
     None if anything is out of the ordinary. `load_result` then reads the file, or says why not.
     """
-    with suppress(OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError):
+    with suppress(*_UNUSUAL):
         # It closes with its last reference; `close` would search all of h5py's open objects.
         file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, _NO_LOCK)
         text, number = partial(_text, file), partial(_number, file)
@@ -135,16 +149,23 @@ def _stored_scan(
     )
 
 
-def _array(group: Any, name: bytes) -> Floats:
+def _group(file: Any, name: bytes) -> Any:
+    if file.links.get_info(name).type != h5l.TYPE_HARD:
+        raise ValueError("a link")
+    return h5g.open(file, name)
+
+
+def _array(group: Any, name: bytes, dimensions: int = 1) -> Floats:
     if group.links.get_info(name).type != h5l.TYPE_HARD:
         raise ValueError("a link")
     dataset = h5d.open(group, name)
-    (nodes,) = dataset.shape
+    shape = dataset.shape
+    is_usual = len(shape) == dimensions and math.prod(shape) <= _MOST_NODES
     # A chunked dataset cannot draw on other files.
-    if nodes > _MOST_NODES or dataset.get_create_plist().get_layout() != h5d.CHUNKED:
+    if not is_usual or dataset.get_create_plist().get_layout() != h5d.CHUNKED:
         raise ValueError("not as results are written")
     single = dataset.get_type().get_size() == 4
-    image = np.empty(nodes, np.float32 if single else float)
+    image = np.empty(shape, np.float32 if single else float)
     dataset.read(h5s.ALL, h5s.ALL, image, h5t.NATIVE_FLOAT if single else h5t.NATIVE_DOUBLE)
     return image.astype(float, copy=False)
 
@@ -163,14 +184,13 @@ def _text(file: Any, name: str) -> str:
 
 def _number(file: Any, name: str) -> float:
     if name in REFERENCES:
-        if file.links.get_info(b"compressed").type != h5l.TYPE_HARD:
-            raise ValueError("a link")
-        group = h5g.open(file, b"compressed")
+        group = _group(file, b"compressed")
         return float(_array(group, name.encode())[0]) if name.encode() in group else math.nan
-    if not h5a.exists(file, name.encode()):
-        return math.nan
+    return float(_numbers(file, name)[0]) if h5a.exists(file, name.encode()) else math.nan
+
+
+def _numbers(file: Any, name: str) -> Floats:
     attribute = h5a.open(file, name.encode())
-    # Room for a number in each stored byte, whatever the attribute turns out to hold.
-    value = np.empty(attribute.get_storage_size())
-    attribute.read(value, h5t.NATIVE_DOUBLE)
-    return float(value[0])
+    values = np.empty(attribute.get_space().get_simple_extent_npoints())
+    attribute.read(values, h5t.NATIVE_DOUBLE)
+    return values

@@ -1,33 +1,30 @@
 """The groups /uncertainty of a result and /errors of a model. docs/formats.md lists them."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from reconstruction.core.arrays import Floats
 from reconstruction.model.uncertainty import ErrorModel, OpticalErrors, Uncertainty
-from reconstruction.store.hdf5 import Reader, read_file
+from reconstruction.store.hdf5 import Reader
 
 _OPTICS = ("scattering", "blotches", "emission")
 _STEPS = 127
 
 
-def read_uncertainty(path: Path) -> Uncertainty | None:
-    """That of a result file, without reading its image or mesh. None if it has none."""
-    with read_file(path, "result") as file:
-        return uncertainty_in(file)
-
-
 def uncertainty_in(file: Reader) -> Uncertainty | None:
-    """The same from a result file that is open."""
+    """That of a result file, if it has one."""
     if "uncertainty" not in file:
         return None
-    codes = file.array("uncertainty/codes") / _STEPS
-    rows = file.array("uncertainty/scales")[:, None] * codes * np.abs(codes)
-    counts = np.cumsum(file["uncertainty_rows"])
-    noise, scattering, blotches, emission = np.split(rows, counts[:-1])
-    optics = OpticalErrors(scattering, blotches, emission)
-    return Uncertainty(file["uncertainty_spacing"], optics, noise)
+    arrays = file.array("uncertainty/scales"), file.array("uncertainty/codes")
+    return decoded(file["uncertainty_spacing"], file["uncertainty_rows"], *arrays)
+
+
+def decoded(spacing: float, counts: Floats, scales: Floats, codes: Floats) -> Uncertainty:
+    """From the attributes and arrays as they are stored."""
+    rows = scales[:, None] / _STEPS**2 * codes * np.abs(codes)
+    noise, scattering, blotches, emission = np.split(rows, np.cumsum(counts, dtype=int)[:-1])
+    return Uncertainty(spacing, OpticalErrors(scattering, blotches, emission), noise)
 
 
 def uncertainty_contents(uncertainty: Uncertainty | None) -> tuple[dict[str, Any], dict[str, Any]]:

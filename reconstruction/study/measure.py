@@ -18,8 +18,7 @@ from reconstruction.core.progress import Progress, silent
 from reconstruction.core.threads import serial_blas
 from reconstruction.model.model import Model
 from reconstruction.store.result_file import load_result
-from reconstruction.store.series_file import Places, StoredScan, read_images
-from reconstruction.store.uncertainty_file import read_uncertainty
+from reconstruction.store.series_file import Places, StoredScan, read_images, read_uncertainty
 
 if TYPE_CHECKING:
     from reconstruction.analysis.standard import Standard

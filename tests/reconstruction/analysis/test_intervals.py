@@ -1,6 +1,6 @@
 """The parts of an interval, against scans that have those very errors."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from reconstruction.analysis.meter import Meter
 from reconstruction.analysis.regions import Ball
 from reconstruction.forward.coarse import CoarseMedium
 from reconstruction.geometry.hats import HatBasis
-from reconstruction.store.uncertainty_file import read_uncertainty
+from reconstruction.store.series_file import read_uncertainty
 from tests import cases
 from tests.dense import Dense
 
@@ -99,7 +99,9 @@ def test_every_kind_of_image_carries_its_interval_through_its_file(box, method, 
     assert bright.amount_high == pytest.approx(measured(result)[0].amount_high, rel=3e-3)
     assert empty.amount_low <= empty.amount < empty.amount_high < 0.2 * truth
     assert empty.amount_low >= 0 or not method
-    assert read_uncertainty(tmp_path / "result.h5").spacing == result.uncertainty.spacing
+    quick, full = read_uncertainty(tmp_path / "result.h5"), load_result(tmp_path / "result.h5")
+    np.testing.assert_equal(astuple(quick), astuple(full.uncertainty))
+    assert quick.spacing == result.uncertainty.spacing
 
 
 def test_a_result_of_an_older_model_has_no_interval(box):
