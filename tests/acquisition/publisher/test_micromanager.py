@@ -1,4 +1,4 @@
-"""Acquisitions by the real pymmcore-plus, with its demo stage and filter wheel."""
+"""Acquisitions by the real pymmcore-plus, with its demo filter wheel."""
 
 import numpy as np
 import pytest
@@ -53,10 +53,27 @@ class Camera(unicore.SimpleCameraDevice):
         return {}
 
 
+class Stage(unicore.XYStageDevice):
+    """Arrives at once. Under Wine, each move of the demo's stage takes seconds."""
+
+    place = 0.0, 0.0
+
+    def set_position_um(self, x, y):
+        self.place = x, y
+
+    def get_position_um(self):
+        return self.place
+
+    def stay(self):
+        pass
+
+    home = stop = set_origin_x = set_origin_y = stay
+
+
 @pytest.fixture(scope="module")
 def core():
     core, camera = unicore.UniMMCore(), Camera()
-    core.loadDevice("XY", "DemoCamera", "DXYStage")
+    core.loadPyDevice("XY", Stage())
     core.loadDevice("Wheel", "DemoCamera", "DWheel")
     core.loadPyDevice("Camera", camera)
     core.initializeAllDevices()
@@ -65,7 +82,7 @@ def core():
     core.setAutoShutter(False)
     for state, name in enumerate([EMISSION, EXCITATION, "Photo"]):
         core.defineConfig("Channel", name, "Wheel", "State", str(state))
-    core.definePixelSizeConfig("Lens", "XY", "TransposeMirrorX", "0")
+    core.definePixelSizeConfig("Lens", "Wheel", "ClosedPosition", "0")
     core.setPixelSizeUm("Lens", 1.25)
     camera.core = core
     yield core
