@@ -102,10 +102,17 @@ def next_animal(tmp_path_factory):
     return path
 
 
+def listening(daemons):
+    """A compressor that is up. A publisher that records would wait for it only briefly."""
+    compressor = daemons.compressor()
+    wait_for(lambda: "Listening" in daemons.log(compressor))
+    return compressor
+
+
 def test_no_later_publisher_gives_a_scan_to_the_next_animals_model(
     fibres, daemons, next_animal, caplog
 ):
-    raw, readings, compressor = daemons.folder / "raw", fibres.scan.readings, daemons.compressor()
+    raw, readings, compressor = daemons.folder / "raw", fibres.scan.readings, listening(daemons)
     publisher = Publisher(16, 20, port=daemons.port, record=raw)
     publisher.start_scan("begun")
     publisher.missing_sources()
@@ -128,7 +135,7 @@ def test_no_later_publisher_gives_a_scan_to_the_next_animals_model(
 
 @pytest.mark.parametrize("record", [None, "raw"])
 def test_nor_does_the_publisher_that_took_it(fibres, daemons, next_animal, record):
-    readings, compressor = fibres.scan.readings, daemons.compressor()
+    readings, compressor = fibres.scan.readings, listening(daemons)
     publisher = Publisher(16, 20, port=daemons.port, record=record and daemons.folder / record)
     publisher.start_scan("begun")
     publisher.missing_sources()
