@@ -136,7 +136,7 @@ def measure(model, recorded):
 
 
 def background_costs(config, seconds, model, linear):
-    """Its time over that of `sparse` on this scan, and what it adds to a build of these seconds."""
+    """Its time over that of `sparse` on this scan, and what it and the intervals add to a build."""
     solving = [
         median_seconds(lambda name=name: Solver(model, METHODS[name]).redo(linear), 5)
         for name in ("background", "sparse")
@@ -146,8 +146,12 @@ def background_costs(config, seconds, model, linear):
     first, tables = timed(
         background_tables, problem, factors, model.compression.preprocessing.excitation
     )
-    added = first + timed(with_smooth_parts, model, problem, config, tables)[0]
-    return [solving[0] / solving[1], added / (seconds - added)]
+    intervals, smooth = (
+        median_seconds(lambda given=given: with_smooth_parts(model, problem, config, given), 3)
+        for given in (None, tables)
+    )
+    rest = seconds - first - smooth
+    return [solving[0] / solving[1], (first + smooth - intervals) / rest, intervals / rest]
 
 
 def main(count=5, first=200):
@@ -162,7 +166,7 @@ def main(count=5, first=200):
     headings = ["case", "target", "method", "mean miss, mm", "mean Dice"]
     headings += ["Dice above non-negative", "amount over true", "median s"]
     table(f"Priors at their automatic strength, {count} seeds", headings, rows)
-    headings = ["time over that of sparse", "share added to the build, with the intervals"]
+    headings = ["time over that of sparse", "share added to the build", "and by the intervals"]
     table("The cost of --background", headings, [costs])
 
 
