@@ -51,8 +51,9 @@ class Sketch:
         self.missed: Floats = np.zeros(nodes)  # a bound on the rest of |u(x)|²
         self._probes: Floats = np.empty((nodes, 0))
         if whole:
-            self.append(np.eye(fields.count))
+            self._add(np.eye(fields.count))
         else:
+            self._add_last_few()
             self.probe()
 
     @property
@@ -72,19 +73,15 @@ class Sketch:
 
     def append(self, directions: Floats) -> None:
         """Add orthonormal mixtures. `missed` is out of date until the next `probe`."""
-        self.mixtures = np.hstack([self.mixtures, directions])
-        self.panels.append(self._solve(directions))
-        self.captured += squared_rows(self.panels[-1])
+        self._add(directions)
+        self._add_last_few()
 
     def probe(self) -> None:
         """Bound what is missed, by the light of random mixtures outside the sketch."""
-        count, nodes = self._fields.count, len(self.captured)
-        probes = max(_PROBES, self.size // 4)
-        # A round costs three solves a probe, so the last few mixtures are cheaper taken whole.
-        if count - self.size <= 4 * probes:
-            self.append(self._orthonormal(self._rng.standard_normal((count, count - self.size))))
+        if self.complete:
             self.missed[:] = 0
             return
+        count, nodes, probes = self._fields.count, len(self.captured), self._probe_count
         self._probes = self._solve(self._outside(self._rng.standard_normal((count, probes))))
         self.missed = squared_rows(self._probes) / _chi_squared_floor(probes, RISK / nodes)
 
@@ -141,6 +138,21 @@ class Sketch:
             return np.asarray(scaled.T @ scaled)
 
         return np.multiply(summed(part, blocks(len(scale), ROWS)), trace, dtype=float)
+
+    @property
+    def _probe_count(self) -> int:
+        return max(_PROBES, self.size // 4)
+
+    def _add(self, directions: Floats) -> None:
+        self.mixtures = np.hstack([self.mixtures, directions])
+        self.panels.append(self._solve(directions))
+        self.captured += squared_rows(self.panels[-1])
+
+    def _add_last_few(self) -> None:
+        """A round costs three solves a probe, so the last few mixtures are cheaper taken whole."""
+        count = self._fields.count
+        if count - self.size <= 4 * self._probe_count:
+            self._add(self._orthonormal(self._rng.standard_normal((count, count - self.size))))
 
     def _orthonormal(self, directions: Floats) -> Floats:
         for _ in range(2):

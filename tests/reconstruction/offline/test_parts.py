@@ -9,7 +9,7 @@ from reconstruction import build_model
 from reconstruction.core.memory import Memory
 from reconstruction.core.progress import silent
 from reconstruction.offline import landmarks, patches, reduction, sketch
-from reconstruction.offline.modes import find_modes
+from reconstruction.offline.modes import _grown, find_modes
 from reconstruction.offline.sketch import Sketch
 from reconstruction.offline.tolerance import Tolerance
 from reconstruction.setup.config import ReductionConfig
@@ -87,6 +87,21 @@ def test_a_side_that_is_done_frees_its_solver_and_its_error_still_counts(side):
     (u, v), kept_u, kept_v = sides, sides[0] @ modes.sources[0], sides[1] @ modes.detectors[0]
     lost = (u @ u.T) * (v @ v.T) - (kept_u @ kept_u.T) * (kept_v @ kept_v.T)
     assert np.linalg.eigvalsh(lost)[-1] <= modes.squared_error <= 1e-6
+
+
+def test_sides_that_grow_together_get_the_mixtures_of_growing_in_turn():
+    """Stored results are matched by the modes. The first side takes its last mixtures whole."""
+    sides = [fields_with(0.9 ** np.arange(NODES), count, count) for count in (180, 900)]
+    together, in_turn = ([sketch_of(fields) for fields in sides] for _ in range(2))
+    for one in (*together, *in_turn):
+        one.append(one.aim(MASS))
+        one.probe()
+    list(_grown([together, together[::-1]], MASS))
+    for one, other in (in_turn, in_turn[::-1]):
+        one.append(one.aim(other.captured))
+        one.probe()
+    assert [one.complete for one in together] == [True, False]
+    assert np.array_equal(together[1].mixtures, in_turn[1].mixtures)
 
 
 @pytest.mark.parametrize("fewer_are_sources", [True, False])
